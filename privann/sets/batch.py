@@ -1,0 +1,72 @@
+"""Many users' sets in flat arrays."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.sets.ids import Ids
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def offsets_of(sizes: Any) -> NDArray[np.int64]:
+    """Where each of consecutive runs of these sizes starts, and where the last one ends."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, dtype=np.int64, out=offsets[1:])
+    return offsets
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sets:
+    """Users' item sets, as ``read_sets`` and ``Sets.from_frame`` return them.
+
+    Items are held as 64-bit keys: set i is ``_keys[_offsets[i] : _offsets[i + 1]]``, with no key
+    twice. The check against ``min_size`` relies on that.
+    """
+
+    _ids: Ids
+    _offsets: NDArray[np.int64]
+    _keys: NDArray[np.signedinteger[Any]]
+
+    @classmethod
+    def _from_keys(cls, ids: Ids, offsets: NDArray[np.int64], keys: NDArray[np.int64]) -> Self:
+        """Sets from keys that may repeat within a set. ``keys`` is overwritten."""
+        from privann.sets.kernels import drop_repeats
+
+        offsets = drop_repeats(offsets, keys)
+        return cls(ids.require_distinct(), offsets, keys[: offsets[-1]])
+
+    @property
+    def ids(self) -> NDArray[Any]:
+        """The users' ids: integers if all of them are, else text."""
+        return self._ids.to_numpy()
+
+    @property
+    def sizes(self) -> NDArray[np.int64]:
+        """The number of distinct items in each set."""
+        return np.diff(self._offsets)
+
+    def __len__(self) -> int:
+        return len(self._ids)
+
+    def __getitem__(self, rows: Any) -> "Sets":
+        """The sets at a slice, a Boolean mask or an array of positions."""
+        chosen = np.atleast_1d(np.arange(len(self))[rows])
+        sizes = self.sizes[chosen]
+        offsets = offsets_of(sizes)
+        positions = np.repeat(self._offsets[chosen] - offsets[:-1], sizes) + np.arange(offsets[-1])
+        return Sets(self._ids[chosen].require_distinct(), offsets, self._keys[positions])
+
+    def __repr__(self) -> str:
+        return f"<Sets: {len(self):,} users, {self._offsets[-1]:,} items in all>"
+
+    def _incidence(self) -> "csr_array":
+        """A users × distinct items matrix of ones."""
+        from scipy.sparse import csr_array
+
+        items, columns = np.unique(self._keys, return_inverse=True)
+        ones = np.ones(len(columns), np.int32)
+        return csr_array((ones, columns, self._offsets.copy()), shape=(len(self), len(items)))

@@ -1,0 +1,61 @@
+"""The canonical form of items and ids, and their 64-bit keys. Frozen: see docs/formats.md."""
+
+import numbers
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from privann.support.errors import BadTypeError, BadValueError
+
+DECIMAL = re.compile(r"0|-?[1-9][0-9]*")
+_INT64 = range(-(1 << 63), 1 << 63)
+
+
+def canonical(value: object, role: str, max_bytes: int) -> int | str:
+    """An int if ``value`` is, or spells, a 64-bit integer; else its text in NFC.
+
+    ``role`` is "item" or "id". A refusal never shows the value, which may be a private item.
+    """
+    too_long = "an {} is longer than the limit of {:,} bytes; shorten or hash it"
+    if isinstance(value, str):
+        if len(value) <= 20 and DECIMAL.fullmatch(value) and int(value) in _INT64:
+            return int(value)
+        text = unicodedata.normalize("NFC", str.__str__(value))
+    elif isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64):
+        if int(value) in _INT64:
+            return int(value)
+        if int(value).bit_length() > 14_000:  # Python will not print it
+            raise BadValueError(too_long.format(role, max_bytes))
+        text = str(int(value))
+    else:
+        raise BadTypeError(
+            f"an {role} must be an integer or text, not {type(value).__name__}; "
+            f"convert it with int() or str()"
+        )
+    try:
+        size = len(text.encode())
+    except UnicodeEncodeError:
+        raise BadValueError(
+            f"an {role} is not valid Unicode (it has a lone surrogate); decode its source again"
+        ) from None
+    if size > max_bytes:
+        raise BadValueError(too_long.format(role, max_bytes))
+    return text
+
+
+def key_of(form: int | str) -> int:
+    """The signed 64-bit key of a canonical form: the integer itself, or XXH64 of the text."""
+    if isinstance(form, int):
+        return form
+    digest = xxhash.xxh64_intdigest(form.encode())
+    return digest - ((digest >> 63) << 64)
+
+
+def mix64(x: Any) -> Any:
+    """The SplitMix64 finaliser, a bijection on uint64. It serves NumPy arrays and Numba alike."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))

@@ -1,0 +1,1 @@
+"""Errors, limits, files and threads: what every other layer stands on."""

@@ -1,0 +1,84 @@
+"""Refusals and warnings. Each refusal is a PrivannError and the built-in exception that fits."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent.parent) + os.sep
+
+
+class PrivannError(Exception):
+    """Base of every refusal. The message names the cause and the remedy."""
+
+
+class BadValueError(PrivannError, ValueError):
+    """A value, or the content of a file, cannot be used."""
+
+
+class BadTypeError(PrivannError, TypeError):
+    """An argument is of the wrong kind."""
+
+
+class UnknownIdError(PrivannError, KeyError):
+    """An id is not in the index."""
+
+    __str__ = Exception.__str__  # KeyError would print the message in quotes
+
+
+class ImmutableError(PrivannError, AttributeError):
+    """An attribute of an immutable object was assigned."""
+
+
+class StateError(PrivannError, RuntimeError):
+    """The call is well formed, but the object is in no state to answer it."""
+
+
+class MissingPackageError(PrivannError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class FileError(PrivannError, OSError):
+    """The operating system could not read or write a file."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """A file or its folder does not exist."""
+
+
+class ExistingFileError(FileError, FileExistsError):
+    """An output file exists and may not be overwritten."""
+
+
+class PrivacyWarning(UserWarning):
+    """Something is less private than the caller may think."""
+
+
+def warn(message: str, category: type[Warning] = PrivacyWarning) -> None:
+    """Warn at the line that called into this package, however deep the cause lies."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that text from a file cannot drive a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def quoted(value: object, longest: int = 60) -> str:
+    """A value as a message shows it: in quotes, printable and short."""
+    text = str(value)
+    return f'"{printable(text[:longest])}{"…" if len(text) > longest else ""}"'
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file name or a line in front of any refusal of content that is raised inside."""
+    try:
+        yield
+    except (BadValueError, BadTypeError) as error:
+        raise BadValueError(f"{place}: {error}") from None

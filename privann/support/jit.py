@@ -1,0 +1,24 @@
+"""The two ways in which this package compiles with Numba.
+
+Importing Numba takes longer than a small query, so modules that use this one are imported inside the
+functions that need them. Kernels release the GIL and run on Python threads: Numba's own thread pool
+would be a second OpenMP runtime beside that of FAISS.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
+    try:
+        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+    except RuntimeError:
+        return helper(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile as a part of the kernels that call it."""
+    return numba.njit(nogil=True, error_model="numpy")(function)

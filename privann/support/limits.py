@@ -1,0 +1,9 @@
+"""Limits on what is read. Each lies well above real use; docs/formats.md lists them."""
+
+MAX_SKETCH_LENGTH = 1 << 16  # hashes or bits
+MAX_ID_BYTES = 1 << 10
+MAX_ITEM_BYTES = 1 << 16
+MAX_LINE_BYTES = 1 << 26  # a line of an input file, which may hold a whole set
+MAX_REPORT_BYTES = 1 << 20  # a line of a reports file
+MAX_SCHEME_BYTES = 1 << 16
+MAX_JSON_DEPTH = 32

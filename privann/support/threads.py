@@ -1,0 +1,74 @@
+"""Spreading work that releases the GIL over Python threads."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+from privann.support import checks
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+MAX_THREADS = 1024
+
+
+def thread_count(threads: int | None) -> int:
+    """The number asked for; by default, the cores that this process may use."""
+    if threads is not None:
+        return checks.integer("threads", threads, 1, MAX_THREADS)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    # Kept between calls, because starting a thread costs as much as a query of a million rows.
+    return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="privann")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
+
+
+def spans(count: int, size: int) -> list[slice]:
+    """Consecutive slices of at most ``size`` (and at least 1) that cover ``range(count)``."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def map_threads(
+    function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
+) -> list[Result]:
+    """``function`` of each task, in order. The calling thread is one of the ``threads``."""
+    if min(threads, len(tasks)) <= 1:
+        return [function(task) for task in tasks]
+    results: list[Any] = [None] * len(tasks)
+    failures: dict[int, BaseException] = {}
+    waiting, turn = iter(range(len(tasks))), threading.Lock()
+
+    def work() -> None:
+        while not failures:
+            with turn:
+                number = next(waiting, None)
+            if number is None:
+                return
+            try:
+                results[number] = function(tasks[number])
+            except BaseException as error:  # noqa: BLE001 - raised again by the caller below
+                failures[number] = error
+
+    others = [_pool().submit(work) for _ in range(min(threads, len(tasks)) - 1)]
+    try:
+        work()
+    finally:
+        # Tasks may read buffers that the caller frees next, so none may outlive this call.
+        for other in others:
+            if not other.cancel():
+                other.result()
+    if failures:
+        raise failures[min(failures)]
+    return results
