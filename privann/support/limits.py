@@ -7,3 +7,8 @@ MAX_LINE_BYTES = 1 << 26  # a line of an input file, which may hold a whole set
 MAX_REPORT_BYTES = 1 << 20  # a line of a reports file
 MAX_SCHEME_BYTES = 1 << 16
 MAX_JSON_DEPTH = 32
+
+# A compressed input may unpack to this many times its size, and any input to the floor.
+MAX_EXPANSION = 200
+EXPANSION_FLOOR_BYTES = 1 << 26
+MAX_COLUMNS = 1 << 14  # of a table of pairs or a worksheet

@@ -1,0 +1,111 @@
+"""The options of every command that reads users' sets from a file."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from privann.support.errors import printable
+
+if TYPE_CHECKING:
+    from privann.sets.batch import Sets
+
+
+def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
+    panel = "Reading the input"
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
+    )
+
+
+def _column(role: str) -> Any:
+    return _flag(f"The column of the {role}: its name, or its position from 0.", metavar="COLUMN")
+
+
+@dataclass(frozen=True)
+class InputOptions:
+    """The keywords of ``read_sets``. Each field is a flag."""
+
+    layout: Annotated[
+        str | None,
+        _flag(
+            "pairs (user, item, optional value), lines (an id, then its items) or baskets "
+            "(items only).",
+            metavar="NAME",
+        ),
+    ] = None
+    user_column: Annotated[str | None, _column("user")] = None
+    item_column: Annotated[str | None, _column("item")] = None
+    value_column: Annotated[str | None, _column("value")] = None
+    min_value: Annotated[
+        float | None, _flag("Keep the pairs with at least this value.", metavar="NUMBER")
+    ] = None
+    top: Annotated[int | None, _flag("Keep each user's N items of highest value.", metavar="N")] = (
+        None
+    )
+    encoding: Annotated[str | None, _flag("The encoding, such as cp1250.", metavar="NAME")] = None
+    separator: Annotated[
+        str | None, _flag("What divides cells: the characters, tab or space.", metavar="TEXT")
+    ] = None
+    header: Annotated[
+        bool | None, _flag("Whether the first row names the columns.", "--header/--no-header")
+    ] = None
+    skip_lines: Annotated[int | None, _flag("Lines above the table.", metavar="N")] = None
+    decimal: Annotated[
+        str | None, _flag("The decimal mark of the values: . or ,", metavar="MARK")
+    ] = None
+    sheet: Annotated[str | None, _flag("The worksheet of an xlsx file.", metavar="NAME")] = None
+    skip_bad_rows: Annotated[
+        bool, _flag("Leave out rows that cannot be read, and count them.", "--skip-bad-rows")
+    ] = False
+
+    @property
+    def given(self) -> list[str]:
+        """The flags that the user set, such as ``["--top", "--no-header"]``."""
+        return [
+            f"--{'no-' if value is False else ''}{field.name.replace('_', '-')}"
+            for field in fields(self)
+            if (value := getattr(self, field.name)) is not field.default
+        ]
+
+    def describe(self, path: Path | str) -> tuple["Sets", dict[str, str]]:
+        """The sets in a file, and how it was read."""
+        from privann.sets.readers import read_described
+
+        return read_described(path, **asdict(self))
+
+    def read(self, path: Path | str) -> "Sets":
+        """The sets in a file. One line on standard error says what was guessed or skipped."""
+        from privann.cli.console import notice
+
+        sets, description = self.describe(path)
+        told = [f"{k}: {description[k]}" for k in ("guessed", "rows skipped") if k in description]
+        if told:
+            notice(f"{printable(Path(path).name)}: {'; '.join(told)}")
+        return sets
+
+
+def with_input_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags of ``InputOptions`` in place of its parameter ``inputs``."""
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    flags = inspect.signature(InputOptions).parameters
+    own = inspect.signature(command, eval_str=True).parameters
+    parameters = [
+        parameter.replace(kind=keyword)
+        for parameter in (*own.values(), *flags.values())
+        if parameter.name != "inputs"
+    ]
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        inputs = InputOptions(**{name: arguments.pop(name) for name in flags})
+        command(**arguments, inputs=inputs)
+
+    # Typer reads both the signature and the annotations.
+    wrapper.__dict__["__signature__"] = inspect.Signature(parameters)
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper

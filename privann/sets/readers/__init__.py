@@ -1,0 +1,5 @@
+"""Reading users' files into ``Sets``. docs/inputs.md states the rules."""
+
+from privann.sets.readers.reading import read_described, read_sets
+
+__all__ = ["read_described", "read_sets"]

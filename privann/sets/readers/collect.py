@@ -1,0 +1,164 @@
+"""Gathering blocks of rows, from any format, into ``Sets``."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from privann.sets.batch import Sets, offsets_of
+from privann.sets.ids import Ids
+from privann.sets.readers.kernels import grouped
+from privann.sets.readers.options import Notes, Options, option
+from privann.sets.readers.tokens import Flaw, Tokens, keys_of, matching
+from privann.support.errors import BadValueError, quoted
+
+# Which rows of a block are bad, and the cause for any one of them.
+Fault = tuple[NDArray[np.bool_], Callable[[int], str]]
+
+_SKIP = f"correct it, or skip such rows with {option('skip_bad_rows', True)}"
+
+
+def _flawed(flaws: NDArray[np.uint8], role: str) -> Fault:
+    return flaws != Flaw.NONE, lambda row: Flaw(flaws[row]).cause(role)
+
+
+def bad_values(values: NDArray[np.float64], cells: pa.Array) -> Fault:
+    def cause(row: int) -> str:
+        cell = cells[row].as_py()
+        if cell in (None, ""):
+            return "the value is empty"
+        return f"the value {quoted(cell)} is not a number"
+
+    return ~np.isfinite(values[0]), cause
+
+
+class Collector:
+    """Takes either pairs or lists. ``unit`` is what ``places`` count: "line" or "row"."""
+
+    def __init__(self, options: Options, notes: Notes, unit: str, remedy: str = _SKIP) -> None:
+        self.options, self.notes, self.unit, self._remedy = options, notes, unit, remedy
+        self._ids: list[pa.Array] = []  # each block's distinct ids, in order of appearance
+        self._owners: list[NDArray[np.int32]] = []  # for each row, a position among those
+        self._keys: list[NDArray[np.int64]] = []
+        self._values: list[NDArray[np.float64]] = []
+        self._sizes: list[NDArray[np.int64]] = []
+        self._places: list[NDArray[np.int64]] = []
+        self._skipped = 0
+        self._first_skipped = (1 << 63, "")
+
+    def reject(self, place: int, cause: str, count: int = 1) -> None:
+        """Refuse the file for a bad row, or count ``count`` rows from it on as skipped."""
+        message = f"{self.unit} {place}: {cause}"
+        if not self.options.skip_bad_rows:
+            raise BadValueError(f"{message}; {self._remedy}")
+        self._skipped += count
+        self._first_skipped = min(self._first_skipped, (place, message))
+
+    def _good(self, places: NDArray[np.int64], faults: Sequence[Fault]) -> NDArray[np.bool_]:
+        bad = np.logical_or.reduce([rows for rows, _ in faults])
+        if bad.any():
+            first = int(bad.argmax())
+            cause = next(cause(first) for rows, cause in faults if rows[first])
+            self.reject(int(places[first]), cause, int(bad.sum()))
+        return ~bad
+
+    def _add_users(self, users: Tokens, good: NDArray[np.bool_]) -> None:
+        used = pa.array(users.index[good]).dictionary_encode()
+        self._ids.append(users.texts.take(used.dictionary))
+        self._owners.append(used.indices.to_numpy())
+
+    def add_pairs(
+        self,
+        places: NDArray[np.int64],
+        users: Tokens,
+        items: Tokens,
+        values: NDArray[np.float64] | None,
+        faults: Sequence[Fault] = (),
+    ) -> None:
+        """One item a row. ``values`` holds a row of numbers for each way of reading them."""
+        flaws = _flawed(users.flaws, "id"), _flawed(items.flaws, "item")
+        good = self._good(places, [*faults, *flaws])
+        self._add_users(users, good)
+        self._keys.append(items.keys()[good])
+        if values is not None:
+            self._values.append(values[:, good])
+
+    def add_lists(
+        self,
+        places: NDArray[np.int64],
+        users: Tokens,
+        items: Tokens,
+        sizes: NDArray[np.int64],
+        faults: Sequence[Fault] = (),
+    ) -> None:
+        """One user a row, who has ``sizes[row]`` of the items."""
+        item_flaws, row_flaws = items.flaws, np.zeros(len(sizes), np.uint8)
+        flawed = np.flatnonzero(item_flaws)
+        row_flaws[np.searchsorted(offsets_of(sizes), flawed, "right") - 1] = item_flaws[flawed]
+        good = self._good(places, [*faults, _flawed(users.flaws, "id"), _flawed(row_flaws, "item")])
+        self._add_users(users, good)
+        self._keys.append(items.keys()[np.repeat(good, sizes)])
+        self._sizes.append(sizes[good])
+        self._places.append(places[good])
+
+    def finish(self, reading: int = 0) -> Sets:
+        """The sets, with their users in order of first appearance."""
+        if self._skipped:
+            first = self._first_skipped[1]
+            self.notes.facts["rows skipped"] = f"{self._skipped:,} (the first is {first})"
+        ids, owners = self._users()
+        keys = _drained(self._keys, np.int64)
+        if self._sizes:
+            self._refuse_repeats(ids, owners)
+            return Sets._from_keys(ids, offsets_of(np.concatenate(self._sizes)), keys)
+        if self._values:
+            self._values = [block[reading] for block in self._values]
+            values = _drained(self._values, np.float64)
+            if self.options.min_value is not None:
+                kept = values >= self.options.min_value
+                owners, keys, values = owners[kept], keys[kept], values[kept]
+            if self.options.top is not None:
+                order = np.argsort(np.negative(values, out=values), kind="stable")
+                owners, keys = owners[order], keys[order]
+        offsets = offsets_of(np.bincount(owners, minlength=len(ids)))
+        sets = Sets._from_keys(ids, offsets, grouped(owners, keys, offsets))
+        return sets if self.options.top is None else _first_items(sets, self.options.top)
+
+    def _users(self) -> tuple[Ids, NDArray[np.int32]]:
+        """The distinct ids, and each row's position among them."""
+        starts = offsets_of([len(ids) for ids in self._ids])
+        coded = pa.concat_arrays([pa.array([], "large_string"), *self._ids]).dictionary_encode()
+        self._ids.clear()
+        numbers, texts = coded.indices.to_numpy(), coded.dictionary
+        for block, start in enumerate(starts[:-1]):
+            self._owners[block] = numbers[start:][self._owners[block]]
+        owners = _drained(self._owners, np.int32)
+        keys = keys_of(texts)
+        if matching(texts, "^(0|-?[1-9][0-9]{0,17})$").all():
+            return Ids(keys), owners
+        return Ids.of(texts.to_pylist()), owners
+
+    def _refuse_repeats(self, ids: Ids, owners: NDArray[np.int32]) -> None:
+        if len(ids) < len(owners):
+            row = int((owners != np.arange(len(owners))).argmax())
+            places, first = np.concatenate(self._places), owners[row]
+            raise BadValueError(
+                f"{self.unit} {places[row]}: the id {quoted(ids.form(first))} is repeated from "
+                f"{self.unit} {places[first]}; give each user one {self.unit} with all their items"
+            )
+
+
+def _drained(blocks: list[NDArray[Any]], dtype: type) -> NDArray[Any]:
+    """The blocks end to end. The list is emptied, so that they are not held twice."""
+    whole = np.concatenate([np.empty(0, dtype), *blocks])
+    blocks.clear()
+    return whole
+
+
+def _first_items(sets: Sets, most: int) -> Sets:
+    sizes = np.minimum(sets.sizes, most)
+    offsets = offsets_of(sizes)
+    positions = np.repeat(sets._offsets[:-1] - offsets[:-1], sizes) + np.arange(offsets[-1])
+    return Sets(sets._ids, offsets, sets._keys[positions])

@@ -1,0 +1,195 @@
+"""Finding where a table begins: below any title, and below its header if it has one."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow.compute as pc
+
+from privann.sets.readers.columns import folded, is_position, meaning, named
+from privann.sets.readers.options import COLUMN_OPTIONS, Options, option
+from privann.sets.readers.rows import Rows
+from privann.sets.readers.tokens import matching
+from privann.support.errors import BadValueError
+from privann.support.limits import MAX_COLUMNS
+
+_TITLE_ROWS = 30
+_INSPECTED_COLUMNS = 50
+_NUMBERED = re.compile(r"(?:col|column|field|var|v|x|f|c)([0-9]+)")
+_NUMBER = r"^[-+]?[0-9][0-9.,]*$"
+
+
+@dataclass(frozen=True)
+class Top:
+    """A table's first rows: ``titles`` to pass over, then a header with ``names`` if any."""
+
+    titles: int
+    names: list[str]
+    certain: bool = False  # that the header is not a row of data, so that it may be shown
+
+
+def usual(widths: np.ndarray) -> int:
+    """The most common width; of several, the one that the lowest rows have."""
+    values, last, counts = np.unique(widths[::-1], return_index=True, return_counts=True)
+    return int(values[np.lexsort((last, -counts))[0]])
+
+
+def _is_known_header(cells: list[str], options: Options) -> bool:
+    columns = [getattr(options, name) for name in COLUMN_OPTIONS]
+    asked = [column for column in columns if column is not None and not is_position(column)]
+    if asked and sum(map(bool, cells)) > 1 and all(named(cells, name) for name in asked):
+        return True
+    meanings = [meaning(cell) for cell in cells]
+    if options.layout == "baskets":
+        return len(cells) == 1 and meanings == ["items"]
+    if options.layout == "lines" or options.layout is None:
+        listed = {meaning(re.sub(r"[\W_]*1$", "", cell)) for cell in cells[1:2]}
+        if meanings[0] in ("user", "id") and listed & {"item", "items"}:
+            return True
+    found = set(meanings)
+    if options.layout == "lines" or re.search("[0-9]", "".join(cells[:1])[-1:]):
+        return bool(found >= {"index", "user", "item"})
+    return bool(found & {"user", "id"} and found & {"item", "items", "value"})
+
+
+def known_header(rows: Rows, options: Options) -> int | None:
+    """The first row near the top whose words show it to be a header."""
+    for number in range(min(len(rows), _TITLE_ROWS)):
+        if _is_known_header(rows.row(number, _INSPECTED_COLUMNS), options):
+            return number
+    return None
+
+
+def _is_comment(rows: Rows, number: int) -> bool:
+    return bool(re.match(r"(#+|%+|//)(\s|$)", rows.row(number, 1)[0]))
+
+
+def find_top(rows: Rows, options: Options) -> Top:
+    """The top of the table that begins with ``rows``."""
+    header = None if options.header is False else known_header(rows, options)
+    if header is not None and options.skip_lines is None:
+        header = _last_of_headers(rows, header, options)
+        _refuse_data_above(rows, header, options)
+        return Top(header, _names(rows, header), certain=True)
+    titles = 0 if options.skip_lines is not None else _count_titles(rows, options)
+    if options.header or header == titles:
+        return Top(titles, _names(rows, titles), certain=header == titles)
+    if options.header is False or len(rows) - titles < 2:
+        return Top(titles, [])
+    if options.layout in ("lines", "baskets"):
+        _refuse_odd_first_row(rows[titles:], options)
+        return Top(titles, [])
+    return Top(titles, _names(rows, titles) if _looks_like_header(rows[titles:]) else [])
+
+
+def _last_of_headers(rows: Rows, header: int, options: Options) -> int:
+    """A title such as "User ratings", split at its spaces, reads like a header itself."""
+    below = known_header(rows[header + 1 : header + 4], options)
+    if below is None or _names(rows, header + 1 + below) == _names(rows, header):
+        return header
+    lower = header + 1 + below
+    return lower if rows.widths[header] != usual(rows.widths[lower:]) else header
+
+
+def _names(rows: Rows, number: int) -> list[str]:
+    names = rows.row(number, MAX_COLUMNS + 1)
+    # "# user item" split at its spaces has a cell more than the rows below.
+    return names[1:] if names[0] in ("#", "%") and len(names) > usual(rows.widths) else names
+
+
+def _refuse_data_above(rows: Rows, header: int, options: Options) -> None:
+    for number in range(header):
+        width = rows.widths[number]
+        like_data = width > 1 and (options.layout == "lines" or width == rows.widths[header])
+        if like_data and not _is_comment(rows, number):
+            line = int(rows.lines[header])
+            raise BadValueError(
+                f"line {line} looks like a header, but line {rows.lines[number]} above it looks "
+                f"like data; pass over what is above with {option('skip_lines', line - 1)}, "
+                f"or read all as data with {option('header', False)}"
+            )
+
+
+def _count_titles(rows: Rows, options: Options) -> int:
+    """Comments and, above pairs, lone cells with several words."""
+    in_pairs = options.layout in (None, "pairs") and usual(rows.widths) > 1
+    for number in range(min(len(rows) - 1, _TITLE_ROWS)):
+        cells = [cell for cell in rows.row(number, _INSPECTED_COLUMNS) if cell]
+        lone = in_pairs and len(cells) == 1 and " " in cells[0]
+        if not _is_comment(rows, number) and (not lone or _recurs(rows[number:], 0)):
+            return number
+    return min(len(rows) - 1, _TITLE_ROWS)
+
+
+def _recurs(rows: Rows, position: int) -> bool:
+    """Whether the first row's cell is also further down its column."""
+    column = rows.column(position)
+    return bool(column[0].as_py()) and pc.index(column[1:], column[0]).as_py() >= 0
+
+
+def _undecided(rows: Rows) -> BadValueError:
+    line = int(rows.lines[0])
+    return BadValueError(
+        f"line {line} may be a header or data; say which with {option('header', True)} or "
+        f"{option('header', False)}, or pass over a title with {option('skip_lines', line)}"
+    )
+
+
+def _looks_like_header(rows: Rows) -> bool:
+    """Whether a first row without known words differs from those below as a header does."""
+    cells, below = rows.row(0, _INSPECTED_COLUMNS), rows[1:]
+    filled = [i for i, cell in enumerate(cells) if cell]
+    if len(filled) < 2 or any(_recurs(rows, i) for i in filled[:2] if not cells[i].isdigit()):
+        return False
+    worded = [i for i in filled if not matching(below.column(i), "[0-9]|^$").all()]
+    numeric = [i for i in filled if matching(below.column(i), _NUMBER).all()]
+    if [cells[i] for i in filled] == [str(n) for n in range(len(filled))]:
+        # The names that pandas gives to columns that have none.
+        if filled[0] > 0 and below.row(0, 1) != [""]:
+            return True
+        if filled[0] in numeric:
+            return False
+        raise _undecided(rows)
+    numbered = [_NUMBERED.fullmatch(folded(cells[i])) for i in filled]
+    if all(numbered) and len({folded(cells[i]).rstrip("0123456789") for i in filled}) == 1:
+        if numeric:
+            return True
+        raise _undecided(rows)
+    if any(re.search("[0-9]", cells[i]) for i in filled[:2]):
+        if numeric[:2] == filled[:2] and all(re.search(r"[^\W\d]", cells[i]) for i in filled):
+            raise _undecided(rows)
+        return False
+    if any(re.match(_NUMBER, cell) for cell in cells):
+        return False
+    # One word above a column with digits could be a user called "admin" or a band among numbers.
+    if len(filled) - len(worded) >= 2 or set(numeric) - set(filled[:2]):
+        return True
+    if meaning(cells[filled[0]]) in ("user", "id") or (
+        len(worded) < len(filled) and len(below) > 4
+    ):
+        return True
+    if len(np.unique(rows.widths)) > 1 and len(pc.unique(rows.column(0))) == len(rows):
+        return False  # these are no pairs, and the doubt about the layout is the one to report
+    raise _undecided(rows)
+
+
+def _refuse_odd_first_row(rows: Rows, options: Options) -> None:
+    """Lines and baskets seldom have a header or a title, and neither can be told from a set."""
+    if options.skip_lines is not None:
+        return
+    cells = rows.row(0, _INSPECTED_COLUMNS)
+    below = rows[1:].column(0)
+    stems = {meaning(re.sub(r"[\W_]*[0-9]+$", "", cell)) for cell in cells}
+    if options.layout == "baskets":
+        odd = stems == {"item"} and not matching(below, r"[0-9]$").any()
+        odd |= matching(below, _NUMBER).all() and not any(re.match(_NUMBER, c) for c in cells)
+    else:
+        odd = meaning(cells[0]) in ("user", "id") or (len(cells) == 1 and " " in cells[0])
+        odd |= (
+            matching(below, "[0-9]").all()
+            and not any(re.match(_NUMBER, c) for c in cells[1:])
+            and not re.search("[0-9]", cells[0])
+        )
+        odd |= matching(below, _NUMBER).all() and not re.match(_NUMBER, cells[0]) and len(below) > 4
+    if odd:
+        raise _undecided(rows)

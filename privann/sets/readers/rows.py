@@ -1,0 +1,105 @@
+"""Rows of text cells, as delimited text and worksheets both give them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from privann.sets.batch import offsets_of
+from privann.sets.readers.kernels import split_cells
+from privann.sets.readers.tokens import text_buffers
+from privann.support.errors import BadValueError
+from privann.support.limits import MAX_LINE_BYTES
+
+# Beside white space: the no-break and zero-width spaces of pasted text, and the byte-order mark
+# that joining two files leaves in the middle.
+_PADDING = " \t\n\r\v\f\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Row i has the ``counts[i]`` cells from ``cells[starts[i]]`` on and begins on ``lines[i]``."""
+
+    cells: pa.LargeStringArray
+    starts: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    lines: NDArray[np.int64]
+    unclosed: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, cells: pa.Array, offsets: NDArray[np.int64], lines: Any, unclosed: Any) -> Self:
+        """The rows without the padding of their cells, and without the blank ones."""
+        cells = pc.utf8_trim(cells, _PADDING)
+        bounds = text_buffers(cells)[1][offsets]
+        rows = cls(cells, offsets[:-1], np.diff(offsets), lines, unclosed)
+        return rows[bounds[1:] > bounds[:-1]]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> Self:
+        parts = self.starts[rows], self.counts[rows], self.lines[rows], self.unclosed[rows]
+        return type(self)(self.cells, *parts)
+
+    @cached_property
+    def filled(self) -> NDArray[np.bool_]:
+        """Which of ``cells`` are not empty."""
+        return np.diff(text_buffers(self.cells)[1]) > 0
+
+    @cached_property
+    def widths(self) -> NDArray[np.int64]:
+        """The number of cells in each row up to the last one that is not empty."""
+        ends = self.starts + self.counts
+        if self.filled[ends - 1].all():
+            return self.counts
+        filled = np.flatnonzero(self.filled)
+        return filled[np.searchsorted(filled, ends) - 1] + 1 - self.starts
+
+    def row(self, number: int, most: int) -> list[str]:
+        """One row's first cells."""
+        return self.cells.slice(self.starts[number], min(self.widths[number], most)).to_pylist()
+
+    def column(self, position: int) -> pa.LargeStringArray:
+        """One cell of each row; empty where a row is too short."""
+        missing = self.counts <= position
+        if not missing.any():
+            return self.cells.take(self.starts + position)
+        return self.cells.take(pa.array(self.starts + position, mask=missing)).fill_null("")
+
+    def cells_from(self, position: int) -> tuple[pa.LargeStringArray, NDArray[np.int64]]:
+        """All cells from a column on that are not empty, and how many of them each row has."""
+        counts = np.maximum(self.widths - position, 0)
+        offsets = offsets_of(counts)
+        cells = np.repeat(self.starts + position - offsets[:-1], counts) + np.arange(offsets[-1])
+        filled = self.filled[cells]
+        return self.cells.take(cells[filled]), np.diff(offsets_of(filled)[offsets])
+
+
+def split(data: bytes, separator: str, line: int, final: bool = True) -> tuple[Rows, int, int]:
+    """The rows of text that begins on ``line``, the bytes that they use, and the next line."""
+    text, cell_ends, row_ends, lines, unclosed, used = split_cells(
+        np.frombuffer(data, np.uint8), np.frombuffer(separator.encode(), np.uint8), final
+    )
+    buffers = pa.py_buffer(cell_ends), pa.py_buffer(text)
+    cells = pa.LargeStringArray.from_buffers(len(cell_ends) - 1, *buffers)
+    return Rows.of(cells, row_ends, lines[:-1] + line, unclosed), used, line + int(lines[-1])
+
+
+def split_blocks(blocks: Iterator[bytes], separator: str, line: int) -> Iterator[Rows]:
+    """The rows of all blocks. A quoted cell may run from one block into the next."""
+    data = next(blocks, b"")
+    for following in blocks:
+        rows, used, line = split(data, separator, line, final=False)
+        yield rows
+        if len(data) - used > MAX_LINE_BYTES:
+            raise BadValueError(
+                f"line {line} opens a quotation mark that does not close within the limit of "
+                f"{MAX_LINE_BYTES:,} bytes; close or remove it"
+            )
+        data = data[used:] + following
+    yield split(data, separator, line)[0]
