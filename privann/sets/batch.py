@@ -39,6 +39,17 @@ class Sets:
         offsets = drop_repeats(offsets, keys)
         return cls(ids.require_distinct(), offsets, keys[: offsets[-1]])
 
+    @staticmethod
+    def from_frame(frame: Any, user_column: str | int, item_column: str | int) -> "Sets":
+        """The sets in a pandas, Polars or Arrow table that has one user and one item a row.
+
+        A column is given by its name, or by its position from 0. Users come in order of first
+        appearance. Whole floats count as integers, and a missing user or item is an error.
+        """
+        from privann.sets.readers.frames import read_frame
+
+        return read_frame(frame, user_column, item_column)
+
     @property
     def ids(self) -> NDArray[Any]:
         """The users' ids: integers if all of them are, else text."""

@@ -11,7 +11,7 @@ from privann.sets.batch import Sets, offsets_of
 from privann.sets.ids import Ids
 from privann.sets.readers.kernels import grouped
 from privann.sets.readers.options import Notes, Options, option
-from privann.sets.readers.tokens import Flaw, Tokens, keys_of, matching
+from privann.sets.readers.tokens import NOT_TEXT, Flaw, Tokens, keys_of, matching
 from privann.support.errors import BadValueError, quoted
 
 # Which rows of a block are bad, and the cause for any one of them.
@@ -29,7 +29,7 @@ def bad_values(values: NDArray[np.float64], cells: pa.Array) -> Fault:
         cell = cells[row].as_py()
         if cell in (None, ""):
             return "the value is empty"
-        return f"the value {quoted(cell)} is not a number"
+        return f"the value {quoted(str(cell).lstrip(NOT_TEXT))} is not a number"
 
     return ~np.isfinite(values[0]), cause
 
@@ -113,18 +113,9 @@ class Collector:
         if self._sizes:
             self._refuse_repeats(ids, owners)
             return Sets._from_keys(ids, offsets_of(np.concatenate(self._sizes)), keys)
-        if self._values:
-            self._values = [block[reading] for block in self._values]
-            values = _drained(self._values, np.float64)
-            if self.options.min_value is not None:
-                kept = values >= self.options.min_value
-                owners, keys, values = owners[kept], keys[kept], values[kept]
-            if self.options.top is not None:
-                order = np.argsort(np.negative(values, out=values), kind="stable")
-                owners, keys = owners[order], keys[order]
-        offsets = offsets_of(np.bincount(owners, minlength=len(ids)))
-        sets = Sets._from_keys(ids, offsets, grouped(owners, keys, offsets))
-        return sets if self.options.top is None else _first_items(sets, self.options.top)
+        self._values = [block[reading] for block in self._values]
+        values = _drained(self._values, np.float64) if self.options.uses_values else None
+        return select(ids, owners, keys, values, self.options)
 
     def _users(self) -> tuple[Ids, NDArray[np.int32]]:
         """The distinct ids, and each row's position among them."""
@@ -155,6 +146,27 @@ def _drained(blocks: list[NDArray[Any]], dtype: type) -> NDArray[Any]:
     whole = np.concatenate([np.empty(0, dtype), *blocks])
     blocks.clear()
     return whole
+
+
+def select(
+    ids: Ids,
+    owners: NDArray[np.int32],
+    keys: NDArray[np.int64],
+    values: NDArray[np.floating[Any]] | None,
+    options: Options,
+) -> Sets:
+    """The sets of the pairs that ``min_value`` and ``top`` keep. Every id has one, if empty."""
+    if values is not None:
+        kept = np.arange(len(values))
+        if options.min_value is not None:
+            with np.errstate(over="ignore"):  # the bound is rounded as the values were
+                kept = kept[values >= options.min_value]
+        if options.top is not None:
+            kept = kept[np.argsort(-values[kept], kind="stable")]
+        owners, keys = owners[kept], keys[kept]
+    offsets = offsets_of(np.bincount(owners, minlength=len(ids)))
+    sets = Sets._from_keys(ids, offsets, grouped(owners, keys, offsets))
+    return sets if options.top is None else _first_items(sets, options.top)
 
 
 def _first_items(sets: Sets, most: int) -> Sets:

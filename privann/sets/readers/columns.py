@@ -62,7 +62,7 @@ class Columns:
         name = self.names[position]
         return quoted(name) if name and self._certain else f"column {position}"
 
-    def _listing(self) -> str:
+    def listing(self) -> str:
         if not self._certain:
             return f"the columns are numbered from 0 to {len(self.names) - 1}"
         shown = ", ".join(map(self.label, range(min(len(self.names), 12))))
@@ -76,17 +76,26 @@ class Columns:
         if len(found) != 1:
             raise BadValueError(
                 f"there is {'more than one' if found else 'no'} column {quoted(column)} "
-                f"({self._listing()}); give {option(keyword)} a name, or a position from 0"
+                f"({self.listing()}); give {option(keyword)} a name, or a position from 0"
             )
         return found[0]
 
-    def choose(self, options: Options, notes: Notes, first: int = 0) -> list[int]:
+    def has_item_outside(self, positions: list[int]) -> bool:
+        """Whether the names show an item in some other column, and none in these."""
+        items = {i for i, found in enumerate(self._meanings) if found in ("item", "items")}
+        return bool(items) and items.isdisjoint(positions)
+
+    def choose(
+        self, options: Options, notes: Notes, first: int = 0, item: int | None = None
+    ) -> list[int]:
         """The user, the item and, if needed, the value. None is guessed to lie before ``first``."""
         roles = COLUMN_OPTIONS[: 3 if options.uses_values else 2]
         chosen = {r: self.find(r, getattr(options, r)) for r in roles if r in options.given}
+        if item is not None:
+            chosen["item_column"] = item
         if len(set(chosen.values())) < len(chosen):
             raise BadValueError(
-                f"{' and '.join(map(option, chosen))} must be different columns ({self._listing()})"
+                f"{' and '.join(map(option, chosen))} must be different columns ({self.listing()})"
             )
         for role in roles:
             if role not in chosen:
@@ -122,10 +131,9 @@ class Columns:
         if not free:
             needs = f"{option('min_value')} and {option('top')} need" if word == "value" else ""
             raise BadValueError(
-                f"there is no column for the {word} ({self._listing()}); "
-                f"{needs or 'pairs need'} one"
+                f"there is no column for the {word} ({self.listing()}); {needs or 'pairs need'} one"
             )
         raise BadValueError(
-            f"it is not clear which column holds the {word} ({self._listing()}); "
+            f"it is not clear which column holds the {word} ({self.listing()}); "
             f"name it with {option(role)}"
         )

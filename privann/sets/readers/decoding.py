@@ -15,7 +15,6 @@ from privann.support.limits import MAX_LINE_BYTES
 from privann.support.progress import Advance
 
 BLOCK_BYTES = 1 << 22
-GZIP_MAGIC = b"\x1f\x8b"
 
 # What other code pages look like in Windows-1252: whole words of accented letters, symbols inside
 # words, and the letters that hold the places of the Mac's and DOS's umlauts.

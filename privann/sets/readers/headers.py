@@ -177,19 +177,20 @@ def _refuse_odd_first_row(rows: Rows, options: Options) -> None:
     """Lines and baskets seldom have a header or a title, and neither can be told from a set."""
     if options.skip_lines is not None:
         return
-    cells = rows.row(0, _INSPECTED_COLUMNS)
-    below = rows[1:].column(0)
-    stems = {meaning(re.sub(r"[\W_]*[0-9]+$", "", cell)) for cell in cells}
+    cells, below = rows.row(0, _INSPECTED_COLUMNS), rows[1:].column(0)
+    no_numbers = not any(re.match(_NUMBER, cell) for cell in cells)
     if options.layout == "baskets":
-        odd = stems == {"item"} and not matching(below, r"[0-9]$").any()
-        odd |= matching(below, _NUMBER).all() and not any(re.match(_NUMBER, c) for c in cells)
+        stems = {meaning(re.sub(r"[\W_]*[0-9]+$", "", cell)) for cell in cells}
+        signs = [
+            stems == {"item"} and not matching(below, "[0-9]$").any(),
+            no_numbers and matching(below, _NUMBER).all(),
+        ]
     else:
-        odd = meaning(cells[0]) in ("user", "id") or (len(cells) == 1 and " " in cells[0])
-        odd |= (
-            matching(below, "[0-9]").all()
-            and not any(re.match(_NUMBER, c) for c in cells[1:])
-            and not re.search("[0-9]", cells[0])
-        )
-        odd |= matching(below, _NUMBER).all() and not re.match(_NUMBER, cells[0]) and len(below) > 4
-    if odd:
+        signs = [
+            meaning(cells[0]) in ("user", "id"),
+            len(cells) == 1 and " " in cells[0],
+            no_numbers and not re.search("[0-9]", cells[0]) and matching(below, "[0-9]").all(),
+            len(below) > 4 and matching(below, _NUMBER).all() and not re.match(_NUMBER, cells[0]),
+        ]
+    if any(signs):
         raise _undecided(rows)

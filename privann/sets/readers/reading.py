@@ -1,18 +1,12 @@
-"""The entry points, and the choice of a reader by what a file holds."""
+"""The entry points."""
 
-import os
-import re
-from io import BufferedReader
-from itertools import chain
-from typing import Any, BinaryIO, cast
+from typing import Any
 
 from privann.sets.batch import Sets
-from privann.sets.readers.decoding import GZIP_MAGIC, byte_blocks, text_blocks
-from privann.sets.readers.delimited import read_delimited
+from privann.sets.readers.formats import read_file
 from privann.sets.readers.options import Notes, Options
-from privann.support.errors import BadValueError, located, warn
-from privann.support.files import PathLike, as_path, reading
-from privann.support.progress import progress
+from privann.support.errors import BadValueError, warn
+from privann.support.files import PathLike
 
 
 def read_sets(
@@ -79,14 +73,7 @@ def read_described(path: PathLike, **keywords: Any) -> tuple[Sets, dict[str, str
     The entries "guessed" and "rows skipped" are there only if something was.
     """
     options, notes = Options(**keywords), Notes()
-    with reading(path) as file, located(path):
-        head = cast(BufferedReader, file).peek(8)
-        sets = _read_text(file, head.startswith(GZIP_MAGIC), as_path(path).name, options, notes)
+    sets = read_file(path, options, notes)
+    if not len(sets) and "rows skipped" in notes.facts:
+        raise BadValueError(f"{path}: no row can be read; skipped: {notes.facts['rows skipped']}")
     return sets, notes.description()
-
-
-def _read_text(file: BinaryIO, gzipped: bool, name: str, options: Options, notes: Notes) -> Sets:
-    with progress(f"Reading {name}", os.fstat(file.fileno()).st_size or None) as advance:
-        notes.facts["format"] = "delimited text"
-        blocks = text_blocks(byte_blocks(file, gzipped, advance), options.encoding, notes)
-        return read_delimited(blocks, options, notes)

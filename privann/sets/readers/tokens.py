@@ -17,6 +17,7 @@ from privann.sets.readers.options import Notes
 from privann.support.limits import MAX_ID_BYTES, MAX_ITEM_BYTES
 
 EXACT_FLOATS = 1 << 53  # from here on, several integers share one float64
+NOT_TEXT = "\0"  # begins a worksheet's dates and errors; no text file or XML holds it
 
 _MAX_BYTES = {"id": MAX_ID_BYTES, "item": MAX_ITEM_BYTES}
 # Three zeros are left alone: 10.000 and 10,000 may be ten thousand.
@@ -34,6 +35,7 @@ class Flaw(IntEnum):
     FRACTION = 4
     KIND = 5
     UNICODE = 6
+    DATE = 7
 
     def cause(self, role: str) -> str:
         return {
@@ -43,6 +45,7 @@ class Flaw(IntEnum):
             Flaw.FRACTION: f"the {role} is a number that is not whole",
             Flaw.KIND: f"the {role} is neither an integer nor text",
             Flaw.UNICODE: f"the {role} is not valid Unicode",
+            Flaw.DATE: f"the {role} is a date or an error value, not text or a number",
         }[self]
 
 
@@ -98,6 +101,8 @@ class Tokens:
             flaws[powers] = [Flaw.NONE if text else Flaw.ROUNDED for text in spelt]
             cells = pc.replace_with_mask(cells, pa.array(powers), pa.array(spelt, cells.type))
             notes.guess(f"{role}s written like 4.20e+01 are whole numbers")
+        if NOT_TEXT.encode() in data:
+            flaws[matching(cells, r"^\x00")] = Flaw.DATE
         return cls.of(cells, role, flaws)
 
     def at(self, index: NDArray[np.integer[Any]]) -> Self:

@@ -58,8 +58,11 @@ class ValueReader:
     def read(self, cells: pa.Array, lines: NDArray[np.int64]) -> NDArray[np.float64]:
         """Two rows of numbers, for a decimal point and a decimal comma; NaN for a bad cell."""
         coded = cells.dictionary_encode()
-        index = coded.indices.to_numpy()
-        readings = _readings(coded.dictionary)
+        texts = coded.dictionary.cast(pa.large_string())
+        if coded.null_count:
+            texts = pa.concat_arrays([texts, pa.array([""], texts.type)])
+        index = coded.indices.cast(pa.int64()).fill_null(len(texts) - 1).to_numpy()
+        readings = _readings(texts)
         if self._decimal:
             readings = dict.fromkeys(_OTHER, readings[self._decimal])
         both = np.array([readings["."], readings[","]])
@@ -68,7 +71,7 @@ class ValueReader:
         both = np.where(valid, both, both[::-1])
         doubtful = valid.all(axis=0) & (both[0] != both[1])
         self._all_in_doubt &= bool(doubtful.all())
-        if not doubtful.any():
+        if not doubtful[index].any():
             return both[:1, index]  # one row stands for two that are equal
         if self._doubt is None:
             first = int(doubtful[index].argmax())
