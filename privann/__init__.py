@@ -1,7 +1,7 @@
 """Nearest-neighbour search over private sets, with local differential privacy.
 
-The names below, and those that ``privann.evaluation`` and ``privann.cluster`` export, are the public
-interface. Each is imported on first use, so a device that only sketches never loads FAISS or h5py.
+The names below, and those that ``privann.evaluation`` and ``privann.cluster`` export, are the
+public interface. Each is imported on first use: a device that sketches loads no FAISS and no h5py.
 """
 
 from importlib import import_module

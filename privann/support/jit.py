@@ -1,8 +1,8 @@
 """The two ways in which this package compiles with Numba.
 
-Importing Numba takes longer than a small query, so modules that use this one are imported inside the
-functions that need them. Kernels release the GIL and run on Python threads: Numba's own thread pool
-would be a second OpenMP runtime beside that of FAISS.
+Importing Numba takes longer than a small query, so modules that use this one are imported inside
+the functions that need them. Kernels release the GIL and run on Python threads: Numba's own thread
+pool would be a second OpenMP runtime beside that of FAISS.
 """
 
 from collections.abc import Callable

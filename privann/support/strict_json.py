@@ -8,7 +8,7 @@ from typing import Any
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_JSON_DEPTH
 
-# The closing quote is optional so that an unfinished string is passed over once, not once per quote.
+# The closing quote is optional, so that an unfinished string is passed over only once.
 _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|([\[\]{}])', re.DOTALL)
 
 

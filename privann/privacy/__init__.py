@@ -1,0 +1,1 @@
+"""Secure noise, and exact accounting for the distributions that are really drawn."""

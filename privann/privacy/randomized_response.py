@@ -1,0 +1,80 @@
+"""Randomised response over B symbols."""
+
+import math
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context, Decimal, localcontext
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.privacy.accounting import PrivacyLoss
+from privann.privacy.source import WORD_VALUES, NoiseSource
+from privann.support.errors import BadValueError
+
+# Past this a flip is already as rare as a 32-bit word allows.
+LARGEST_EPSILON = math.log(WORD_VALUES)
+
+
+def smallest_epsilon(buckets: int) -> float:
+    """Below this, rounding to 32-bit words could leave the true symbol no likelier than others."""
+    return buckets**2 * 2.0**-28
+
+
+@dataclass(frozen=True)
+class RandomizedResponse:
+    """Keep a symbol with probability p = e^ε′ / (e^ε′ + B − 1), else give any other alike.
+
+    One 32-bit word decides: each other symbol owns the same number of its values, rounded up, so
+    the ratio that is really drawn is at most e^ε′.
+    """
+
+    epsilon: float
+    buckets: int = 2
+
+    def __post_init__(self) -> None:
+        if self.epsilon < smallest_epsilon(self.buckets) / 2:
+            raise BadValueError(
+                f"a budget of {self.epsilon:.3g} for each position would leave only noise; "
+                f"raise epsilon"
+            )
+
+    @cached_property
+    def words_per_other(self) -> int:
+        """⌈2³² · r⌉, where r = 1 / (e^ε′ + B − 1). Decimals make it the same on every machine."""
+        with localcontext(Context(prec=50)):
+            share = WORD_VALUES / (Decimal(self.epsilon).exp() + self.buckets - 1)
+            return int(share.to_integral_value(ROUND_CEILING))
+
+    @property
+    def other(self) -> float:
+        """r, as drawn: the probability of each wrong symbol."""
+        return self.words_per_other / WORD_VALUES
+
+    @property
+    def keep(self) -> float:
+        """p, as drawn."""
+        return 1 - (self.buckets - 1) * self.other
+
+    @property
+    def signal(self) -> float:
+        """p − r = (Bp − 1) / (B − 1): the share of symbols that are not uniform noise."""
+        return self.keep - self.other
+
+    def apply(self, symbols: NDArray[np.uint8], source: NoiseSource) -> NDArray[np.uint8]:
+        words = source.words(symbols.size).reshape(symbols.shape)
+        changed = words < (self.buckets - 1) * self.words_per_other
+        if self.buckets == 2:
+            return symbols ^ changed.view(np.uint8)
+        shifts = (words // self.words_per_other + 1) * changed
+        return ((symbols + shifts) % self.buckets).astype(np.uint8)
+
+    def log_likelihood(self, symbols: NDArray[np.uint8], seen: NDArray[Any]) -> NDArray[np.float64]:
+        """ln P(seen | symbols) at each position."""
+        return np.where(symbols == seen, math.log(self.keep), math.log(self.other))
+
+    def loss(self) -> PrivacyLoss:
+        """The loss at a position where two sets have different symbols: +ε′, −ε′ or 0."""
+        mass = np.array([self.other, (self.buckets - 2) * self.other, self.keep])
+        return PrivacyLoss(math.log1p(self.signal / self.other), np.array([-1, 0, 1]), mass)
