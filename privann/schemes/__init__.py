@@ -1,0 +1,1 @@
+"""Mechanisms: one file each, with its calibration, its perturbation and its estimator."""

@@ -1,0 +1,61 @@
+"""What the search needs to know about a mechanism's estimate of the Jaccard similarity."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vectors = NDArray[Any]
+Floats = NDArray[np.float64]
+
+
+def popcounts(vectors: Vectors) -> NDArray[np.int64]:
+    """The number of set bits in each binary vector."""
+    return np.bitwise_count(vectors.view(np.uint64)).sum(axis=-1, dtype=np.int64)
+
+
+class Estimator(ABC):
+    """Scores queries against stored vectors. The two broadcast over all axes but the last."""
+
+    @abstractmethod
+    def score(self, queries: Vectors, stored: Vectors) -> Floats:
+        """The estimate, not clamped. It must not depend on the shape of the batch."""
+
+    @abstractmethod
+    def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
+        """The standard error of each score, over the seed and the noise."""
+
+    @abstractmethod
+    def reach(self, queries: Vectors, scores: Floats) -> Floats:
+        """For each query, a distance beyond which no vector reaches its entry in ``scores``.
+
+        The distance is that of FAISS: Hamming, or squared L2.
+        """
+
+
+class LinearEstimator(Estimator):
+    """An estimate that falls in a straight line with the distance between the two vectors."""
+
+    @property
+    @abstractmethod
+    def line(self) -> tuple[float, float]:
+        """The estimate at distance 0, and what each unit of distance takes from it."""
+
+    @abstractmethod
+    def distance(self, queries: Vectors, stored: Vectors) -> NDArray[np.int64]: ...
+
+    @abstractmethod
+    def stderr_at(self, similarity: Any) -> Any:
+        """The standard error where the true similarity is the one given."""
+
+    def score(self, queries: Vectors, stored: Vectors) -> Floats:
+        top, slope = self.line
+        return top - slope * self.distance(queries, stored)
+
+    def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
+        return self.stderr_at(np.clip(scores, 0, 1))
+
+    def reach(self, queries: Vectors, scores: Floats) -> Floats:
+        top, slope = self.line
+        return (top - scores) / slope + 0.5  # distances are whole, so half covers the rounding

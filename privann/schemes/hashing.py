@@ -1,0 +1,47 @@
+"""The public hashes that a seed stands for. Frozen as hash version 1: see docs/formats.md."""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.sets.batch import Sets
+
+HASH_VERSION = 1
+
+
+def _seed_words(seed: int, count: int) -> NDArray[np.uint64]:
+    stream = hashlib.shake_256(b"privann hash 1" + seed.to_bytes(8, "little"))
+    return np.frombuffer(stream.digest(8 * count), "<u8").astype(np.uint64)
+
+
+class MinHasher:
+    """K independent min-wise hashes, each reduced to one of B buckets."""
+
+    def __init__(self, seed: int, num_hashes: int, buckets: int) -> None:
+        words = _seed_words(seed, 2 + 3 * num_hashes)
+        factors, terms, self._bucket_salts = words[2:].reshape(-1, 3).T.copy()
+        self._item_salts = words[:2]
+        self._coefficients = np.array([factors, factors >> np.uint64(32), terms]).astype(np.uint32)
+        self._buckets = buckets
+
+    def __call__(self, sets: Sets, rows: slice) -> NDArray[np.uint8]:
+        from privann.schemes.kernels import min_hash
+
+        offsets = sets._offsets[rows.start : rows.stop + 1]
+        salts = self._item_salts, self._bucket_salts
+        return min_hash(offsets, sets._keys, *salts, self._coefficients, self._buckets)
+
+
+class BloomHasher:
+    """One hash from items to m bits."""
+
+    def __init__(self, seed: int, num_bits: int) -> None:
+        self._item_salts = _seed_words(seed, 2)
+        self._num_bits = num_bits
+
+    def __call__(self, sets: Sets, rows: slice) -> NDArray[np.uint8]:
+        from privann.schemes.kernels import bloom_bits
+
+        offsets = sets._offsets[rows.start : rows.stop + 1]
+        return bloom_bits(offsets, sets._keys, self._item_salts, self._num_bits)

@@ -1,0 +1,70 @@
+"""A batch of sketches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.schemes.codecs import Packed
+from privann.sets.ids import Ids
+from privann.support.errors import BadTypeError
+
+if TYPE_CHECKING:
+    from privann.schemes.base import Scheme
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sketches:
+    """Many users' sketches under one scheme, from ``scheme.sketch`` or ``load_sketches``."""
+
+    scheme: "Scheme"
+    _ids: Ids
+    _packed: Packed
+    _insecure: bool = False  # made with insecure_noise_seed
+
+    @property
+    def ids(self) -> NDArray[Any]:
+        """The users' ids: integers if all of them are, else text."""
+        return self._ids.to_numpy()
+
+    @property
+    def private(self) -> bool:
+        """False if the scheme adds no noise, or if the noise came from ``insecure_noise_seed``."""
+        return self.scheme.private and not self._insecure
+
+    def to_numpy(self) -> NDArray[Any]:
+        """A new n × K array of symbols or bits (uint8), or of noisy values (float32)."""
+        return self.scheme._codec.unpack(self._packed)
+
+    def __len__(self) -> int:
+        return len(self._ids)
+
+    def __getitem__(self, rows: Any) -> "Sketches":
+        """The batch at a slice, a position, a Boolean mask or an array of positions."""
+        if isinstance(rows, str | tuple):
+            raise BadTypeError("sketches are selected by position: a slice, a number or an array")
+        if not isinstance(rows, slice):
+            rows = np.atleast_1d(rows) if np.size(rows) else slice(0)
+        return Sketches(self.scheme, self._ids[rows], self._packed[rows], self._insecure)
+
+    def __repr__(self) -> str:
+        marker = "" if self.private else ", not private"
+        return f"<Sketches: {len(self):,} users{marker}, {self.scheme!r}>"
+
+    @staticmethod
+    def _concatenate(parts: Sequence["Sketches"]) -> "Sketches":
+        """Join batches of one scheme; there must be at least one."""
+        return Sketches(
+            parts[0].scheme,
+            Ids.concatenate([part._ids for part in parts]),
+            np.concatenate([part._packed for part in parts]),
+            any(part._insecure for part in parts),
+        )
+
+
+def require_sketches(value: object, remedy: str = "make them with scheme.sketch(sets)") -> Sketches:
+    if not isinstance(value, Sketches):
+        raise BadTypeError(f"expected Sketches, not {type(value).__name__}; {remedy}")
+    return value
