@@ -1,0 +1,1 @@
+"""Sketch and index files: HDF5, and JSON Lines reports."""

@@ -1,0 +1,38 @@
+"""What a file of sketches holds, whatever its format."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.schemes.base import Scheme
+from privann.schemes.codecs import Packed
+from privann.schemes.sketches import Sketches
+from privann.sets.ids import Ids
+
+Arrays = Mapping[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The sketches come in blocks, to be taken once, so that they are never in memory twice."""
+
+    scheme: Scheme
+    ids: Ids
+    blocks: Iterable[Packed]
+    insecure: bool
+    prior: Arrays = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, sketches: Sketches) -> Self:
+        blocks = (sketches._packed[rows] for rows in sketches.scheme._codec.blocks(len(sketches)))
+        return cls(sketches.scheme, sketches._ids.require_distinct(), blocks, sketches._insecure)
+
+    def to_sketches(self) -> Sketches:
+        packed, start = np.empty((len(self.ids), self.scheme.sketch_bytes), np.uint8), 0
+        for block in self.blocks:
+            packed[start : start + len(block)] = block
+            start += len(block)
+        return Sketches(self.scheme, self.ids, packed, self.insecure)
