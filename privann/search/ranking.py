@@ -1,0 +1,52 @@
+"""The one order of results: by score, then by the hash of the id."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.schemes.estimator import Estimator, Floats, Vectors
+from privann.search.store import Store
+from privann.sets.ids import tie_order
+from privann.support.threads import spans
+
+Rows = NDArray[np.int64]
+
+_BLOCK_BYTES = 1 << 20
+
+
+def best_first(scores: Floats, keys: NDArray[np.int64]) -> NDArray[np.intp]:
+    """The order of candidates along the last axis."""
+    return np.lexsort((tie_order(keys), -scores))
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Exact scores of queries against the rows of a store. Engines only propose the rows."""
+
+    store: Store
+    estimator: Estimator
+    allowed: NDArray[np.bool_] | None  # which rows may be returned; None for all
+    threads: int
+
+    def best(self, queries: Vectors, candidates: Rows, k: int) -> tuple[Rows, Floats]:
+        """The best k of each query's candidates, and their scores. A candidate of −1 is none."""
+        scores = self._in_blocks(self.estimator.score, queries, candidates)
+        scores[candidates < 0] = -np.inf
+        order = best_first(scores, self.store.table.ids.keys[candidates])[:, :k]
+        each = np.arange(len(queries))[:, None]
+        return candidates[each, order], scores[each, order]
+
+    def stderr(self, queries: Vectors, rows: Rows, scores: Floats) -> Floats:
+        return self._in_blocks(self.estimator.stderr, queries, rows, scores)
+
+    def _in_blocks(self, measure: Any, queries: Vectors, rows: Rows, *more: Floats) -> Floats:
+        vectors, results = self.store.vectors, np.empty(rows.shape)
+        pairs = _BLOCK_BYTES // self.store.codec.vector_bytes
+        for some in spans(len(rows), pairs // rows.shape[1]):
+            for columns in spans(rows.shape[1], pairs):
+                stored = vectors.take(rows[some, columns], axis=0)
+                extra = (array[some, columns] for array in more)
+                results[some, columns] = measure(queries[some, None], stored, *extra)
+        return results

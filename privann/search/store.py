@@ -1,0 +1,123 @@
+"""The rows of an index: vectors in a flat FAISS index, and their ids."""
+
+from collections.abc import Callable
+from typing import Any
+
+import faiss
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.schemes.base import Scheme
+from privann.schemes.estimator import Vectors
+from privann.search.id_table import IdTable
+from privann.sets.ids import Ids, colliding
+from privann.storage.contents import Arrays, Contents
+from privann.support.errors import BadValueError, UnknownIdError, quoted
+
+
+class Store:
+    """Row i of the FAISS index belongs to id i of the table. The caller does the locking."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self.codec = scheme, scheme._codec
+        self.table = IdTable()
+        self.insecure = False
+        self.changes = 0  # counts up, so that whatever is derived from the rows can tell it is old
+        if self.codec.binary:
+            self.faiss = faiss.IndexBinaryFlat(8 * self.codec.vector_bytes)
+            self._bytes = self.faiss.xb
+        else:
+            self.faiss = faiss.IndexFlatL2(self.codec.length)
+            self._bytes = self.faiss.codes
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def vectors(self) -> Vectors:
+        """FAISS's own buffer, not a copy. It is valid only until the next change."""
+        size = self._bytes.size()
+        buffer = faiss.rev_swig_ptr(self._bytes.data(), size) if size else np.empty(0, np.uint8)
+        rows = buffer.reshape(-1, self.codec.vector_bytes)
+        return rows if self.codec.binary else rows.view(np.float32)
+
+    def rows_of(self, ids: Ids) -> NDArray[np.intp]:
+        """The rows of ids that must all be here."""
+        rows = self.table.rows_of(ids)
+        if len(missing := np.flatnonzero(rows < 0)):
+            raise unknown_ids(ids[missing], len(self))
+        return rows
+
+    def taken(self, ids: Ids) -> NDArray[np.bool_]:
+        return self.table.rows_by_key(ids) >= 0
+
+    def contents(self, prior: Arrays, rows: slice = slice(None)) -> Contents:
+        vectors = self.vectors[rows]
+        blocks = (self.codec.from_vectors(vectors[b]) for b in self.codec.blocks(len(vectors)))
+        return Contents(self.scheme, self.table.ids[rows], blocks, self.insecure, prior)
+
+    def add(self, new: Contents, on_present: Callable[[Ids], None]) -> None:
+        """Append new ids and overwrite those that are here, unless ``on_present`` raises."""
+        ids, count = new.ids, len(self)
+        present = self.taken(ids) if count else np.zeros(len(ids), bool)
+        rows = self._rows_to_replace(ids[present], on_present) if present.any() else None
+        replacements: list[Any] = []
+        try:
+            if len(ids) > count:  # make room once: growing by steps would hold two buffers
+                self._bytes.resize((count + len(ids)) * self.codec.vector_bytes)
+                self._truncate(count)
+            start = 0
+            for block in new.blocks:
+                vectors, old = self.codec.to_vectors(block), present[start : start + len(block)]
+                if rows is not None:
+                    replacements.append(vectors[old])
+                    vectors = vectors[~old]
+                self.faiss.add(vectors)
+                start += len(block)
+            overwriting = np.concatenate(replacements) if replacements else None
+            self.table.append(ids if rows is None else ids[~present])
+        except BaseException:
+            self._truncate(len(self))
+            raise
+        if rows is not None:
+            self.vectors[rows] = overwriting
+        self.insecure |= new.insecure and len(ids) > 0
+        self.changes += 1
+
+    def remove(self, rows: NDArray[np.intp]) -> None:
+        """Drop rows, and close the gaps without changing the order of the others."""
+        kept = np.ones(len(self), bool)
+        kept[rows] = False
+        table, gone = self.table.keeping(kept), np.packbits(~kept, bitorder="little")
+        self.faiss.remove_ids(faiss.IDSelectorBitmap(gone))
+        self.table = table
+        self.changes += 1
+
+    def _rows_to_replace(self, ids: Ids, on_present: Callable[[Ids], None]) -> NDArray[np.intp]:
+        rows = self.table.rows_of(ids)
+        if (rows < 0).any():
+            other = int(rows.argmin())
+            raise colliding(
+                ids.form(other), self.table.ids.form(self.table.rows_by_key(ids)[other])
+            )
+        on_present(ids)
+        return rows
+
+    def _truncate(self, count: int) -> None:
+        self._bytes.resize(count * self.codec.vector_bytes)
+        self.faiss.ntotal = count
+
+
+def _and_others(ids: Ids) -> str:
+    return f"the id {quoted(ids.form(0))}" + f" (and {len(ids) - 1:,} more)" * (len(ids) > 1)
+
+
+def unknown_ids(ids: Ids, size: int) -> UnknownIdError:
+    return UnknownIdError(
+        f"{_and_others(ids)} is not in this index of {size:,} users; check its spelling, and "
+        f"whether its set was skipped as too small"
+    )
+
+
+def repeated_ids(ids: Ids, remedy: str) -> BadValueError:
+    return BadValueError(f"{_and_others(ids)} is already in the index; {remedy}")
