@@ -1,0 +1,33 @@
+"""The ``privann`` command: thin commands over the library.
+
+Command modules import the library inside their functions, so that ``--help`` loads none of it.
+"""
+
+import os
+import sys
+import warnings
+
+from privann.cli import console
+from privann.support.errors import PrivannError
+from privann.support.progress import listening
+
+REFUSED = 2
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A refusal is one message and exit status 2."""
+    from privann.cli.app import app
+
+    console.prepare_streams()
+    try:
+        with warnings.catch_warnings(), listening(console.progress_bar):
+            warnings.showwarning = console.show_warning
+            app(arguments, prog_name="privann")
+    except PrivannError as error:
+        console.notice(f"Error: {error}", "red")
+        sys.exit(REFUSED)
+    except MemoryError:
+        console.notice("Error: out of memory; work on fewer users at a time", "red")
+        sys.exit(REFUSED)
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

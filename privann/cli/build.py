@@ -1,0 +1,79 @@
+"""privann build, add and remove"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from privann.cli.describe import mark_if_not_private
+from privann.cli.outfiles import Force, creating, locked
+from privann.cli.output import write_facts
+
+if TYPE_CHECKING:
+    from privann import Index
+
+IndexFile = Annotated[Path, Argument(metavar="INDEX", help="The index to change.")]
+SketchFiles = Annotated[list[Path], Argument(metavar="FILES...", help="Sketches: .h5 or .jsonl.")]
+SkipBad = Annotated[
+    bool, Option("--skip-bad-reports", help="List and leave out bad lines instead of stopping.")
+]
+
+
+def build(
+    files: SketchFiles,
+    output: Annotated[Path, Option("--output", "-o", help="The index to write.")],
+    scheme: Annotated[Path | None, Option(help="The scheme; .jsonl input needs it.")] = None,
+    prior: Annotated[bool, Option("--prior", help="Fit the prior for --rank posterior.")] = False,
+    skip_bad_reports: SkipBad = False,
+    force: Force = False,
+) -> None:
+    """Build an index from sketch files."""
+    from privann import Index, load_scheme
+    from privann.storage.files import require_index_suffix
+
+    require_index_suffix(output)
+    with creating(output, force, [scheme] if scheme else []):
+        expected = load_scheme(scheme) if scheme else None
+        index = Index.from_files(files, expected, skip_bad_reports=skip_bad_reports)
+        if prior:
+            index.fit_prior()
+        _save(index, output)
+
+
+def add(
+    index_file: IndexFile,
+    files: SketchFiles,
+    replace: Annotated[bool, Option("--replace", help="Replace users who are indexed.")] = False,
+    skip_bad_reports: SkipBad = False,
+) -> None:
+    """Add sketches to a saved index."""
+    from privann import Index
+    from privann.storage.files import open_sketches
+
+    with locked(index_file):
+        index = Index.load(index_file)
+        before, taken = len(index), None if replace else index._store.taken
+        for path in files:
+            with open_sketches(path, index.scheme, skip_bad_reports, taken) as contents:
+                index.add(contents.to_sketches(), replace)
+        _save(index, index_file, f" ({len(index) - before:,} new)")
+
+
+def remove(
+    index_file: IndexFile,
+    ids: Annotated[list[str], Option("--id", help="A user to remove; may be repeated.")],
+) -> None:
+    """Remove users from a saved index, and from its bytes."""
+    from privann import Index
+
+    with locked(index_file):
+        index = Index.load(index_file)
+        before = len(index)
+        index.remove(ids)
+        _save(index, index_file, f" ({before - len(index):,} removed)")
+
+
+def _save(index: "Index", path: Path, change: str = "") -> None:
+    index.save(path)
+    mark_if_not_private(index.private, str(path))
+    write_facts({"Wrote": f"an index of {len(index):,} users{change} to {path}"})

@@ -1,0 +1,49 @@
+"""Schemes and guarantees in words."""
+
+from typing import TYPE_CHECKING, Any
+
+from privann.cli.console import notice
+from privann.privacy.guarantee import rounded_up
+
+if TYPE_CHECKING:
+    from privann.schemes.base import Scheme
+
+INSECURE = "not private: made with an insecure noise seed"
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def guarantee_facts(scheme: "Scheme", private: bool = True) -> dict[str, str]:
+    """What a user gets, with each figure explained."""
+    if not scheme.private:
+        return {"Guarantee": str(scheme.guarantee)}
+    if not private:
+        return {"Guarantee": INSECURE}
+    promise, items = scheme.guarantee, scheme._fields()["protected_items"]
+    sets = f"sets of {scheme._smallest_set:,} or more" if scheme._smallest_set else "any set"
+    return {
+        "Guarantee": f"ε = {rounded_up(promise.epsilon, 6)}, δ = {rounded_up(promise.delta)}, "
+        f"for any {items:,} item{'s' * (items > 1)} of {sets}",
+        "Advantage": f"{rounded_up(promise.advantage)} for the best attacker "
+        f"(0 is a coin toss, 1 is certainty)",
+        "Worst case": f"ε = {rounded_up(promise.worst_case_epsilon, 4)}, "
+        f"if the seed or the items were chosen with knowledge of the hashes",
+    }
+
+
+def scheme_facts(scheme: "Scheme", private: bool = True) -> dict[str, Any]:
+    names = scheme._PARAMETERS + scheme._CALIBRATED
+    return {
+        "Mechanism": f"{scheme.mechanism} ({type(scheme).__name__})",
+        "Parameters": ", ".join(f"{name}={getattr(scheme, name)}" for name in names),
+        "Fingerprint": scheme.fingerprint,
+        "Sketch size": f"{scheme.sketch_bytes:,} bytes a user",
+        **guarantee_facts(scheme, private),
+    }
+
+
+def mark_if_not_private(private: bool, what: str) -> None:
+    if not private:
+        notice(f"Warning: {what} is not private: it holds sketches without secure noise", "yellow")

@@ -1,0 +1,74 @@
+"""privann info"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from privann.cli.describe import scheme_facts
+from privann.cli.inputs import InputOptions, with_input_options
+from privann.cli.output import write_facts
+from privann.support.errors import BadValueError
+
+if TYPE_CHECKING:
+    from privann import Scheme
+
+
+@with_input_options
+def info(
+    file: Annotated[Path, Argument(help="A scheme, sketches, an index, or item sets.")],
+    inputs: InputOptions,
+    scheme: Annotated[
+        Path | None, Option(help="A scheme to check the file against; reports need it.")
+    ] = None,
+) -> None:
+    """Describe a scheme, sketches or an index, or show how a file of sets is read."""
+    from privann import load_scheme
+    from privann.storage.kinds import Kind, kind_of
+
+    expected, kind = load_scheme(scheme) if scheme else None, kind_of(file)
+    if kind is not Kind.OTHER and inputs.given:
+        raise BadValueError(f"{file} holds {kind}, not sets; leave out {', '.join(inputs.given)}")
+    if kind is Kind.SCHEME:
+        found = load_scheme(file)
+        if expected is not None:
+            expected._require_same(found, f"the sketches of {file} would")
+        facts = scheme_facts(found)
+    elif kind is Kind.OTHER:
+        facts = _sets_facts(file, inputs, expected)
+    else:
+        facts = _sketch_facts(file, expected)
+    write_facts({"File": f"{file}: {kind}", **facts})
+
+
+def _sketch_facts(file: Path, expected: "Scheme | None") -> dict[str, Any]:
+    from privann.storage.files import is_reports, open_sketches
+
+    if is_reports(file) and expected is None:
+        return {"Scheme": "named by each line; pass --scheme scheme.json to check and count them"}
+    with open_sketches(file, expected, skip_bad_reports=True) as contents:
+        count = sum(map(len, contents.blocks))  # reading them all checks the digest
+    return {
+        "Users": f"{count:,}",
+        "Prior": "fitted" if contents.prior else "none",
+        **scheme_facts(contents.scheme, not contents.insecure),
+    }
+
+
+def _sets_facts(file: Path, inputs: InputOptions, scheme: "Scheme | None") -> dict[str, Any]:
+    import numpy as np
+
+    sets, description = inputs.describe(file)
+    facts = {label[:1].upper() + label[1:]: value for label, value in description.items()}
+    facts["Users"] = f"{len(sets):,}"
+    if len(sets):
+        sizes = np.quantile(sets.sizes, [0, 0.1, 0.5, 0.9, 1], method="lower")
+        labels = ("smallest", "10 %:", "median", "90 %:", "largest")
+        facts["Set sizes"] = ", ".join(f"{a} {n:,}" for a, n in zip(labels, sizes, strict=True))
+    if len(sets) and scheme is not None:
+        small = int((sets.sizes < scheme._smallest_set).sum())
+        facts["Too small"] = (
+            f"{small:,} sets ({small / len(sets):.1%}) are below the scheme's min_size of "
+            f"{scheme._smallest_set:,}"
+        )
+    return facts

@@ -1,0 +1,46 @@
+"""privann sketch"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from privann.cli.describe import guarantee_facts
+from privann.cli.inputs import InputOptions, with_input_options
+from privann.cli.outfiles import Force, creating
+from privann.cli.output import write_facts
+from privann.support.errors import BadValueError
+
+
+@with_input_options
+def sketch(
+    scheme_file: Annotated[Path, Argument(metavar="SCHEME", help="The curator's scheme.")],
+    sets_file: Annotated[Path, Argument(metavar="FILE", help="The item sets.")],
+    output: Annotated[Path, Option("--output", "-o", help="The .h5 or .jsonl file to write.")],
+    inputs: InputOptions,
+    small_sets: Annotated[str, Option(help="For sets below min_size: error or skip.")] = "error",
+    insecure_noise_seed: Annotated[
+        int | None, Option(help="Repeatable noise, for tests. The result is not private.")
+    ] = None,
+    threads: Annotated[int | None, Option(help="By default, one for each core.")] = None,
+    force: Force = False,
+) -> None:
+    """Turn item sets into private sketches, on the user's machine."""
+    from privann import load_scheme, save_sketches
+    from privann.storage.files import require_sketch_suffix
+
+    require_sketch_suffix(output)
+    scheme = load_scheme(scheme_file)
+    with creating(output, force, [scheme_file, sets_file]):
+        sets = inputs.read(sets_file)
+        write_facts(guarantee_facts(scheme, insecure_noise_seed is None))
+        sketches = scheme.sketch(
+            sets, small_sets=small_sets, insecure_noise_seed=insecure_noise_seed, threads=threads
+        )
+        if not len(sketches):
+            raise BadValueError(
+                f"{sets_file} has no set that is large enough, so nothing was written; "
+                f"`privann info {sets_file}` shows how it is read and its set sizes"
+            )
+        save_sketches(sketches, output)
+    write_facts({"Wrote": f"{len(sketches):,} sketches to {output}"})
