@@ -1,5 +1,6 @@
 """What all schemes do alike."""
 
+import copy
 import hashlib
 import json
 import math
@@ -80,7 +81,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def _expected_error(self, set_size: int, noisy_queries: bool = True) -> float:
-        """The standard error of the estimate for two fairly similar sets of this size."""
+        """The standard error of the estimate for two sets of this size that overlap a little."""
 
     @classmethod
     def _restore(cls, parameters: dict[str, Any], calibrated: dict[str, Any]) -> Self:
@@ -232,6 +233,13 @@ class Scheme(ABC):
 
     def _to_json(self) -> str:
         return json.dumps({**self._fields(), "fingerprint": self.fingerprint}, indent=2) + "\n"
+
+    def _with_seed(self, seed: int) -> Self:
+        """The same mechanism and noise under other hashes."""
+        twin = copy.copy(self)
+        twin._set(seed=checked_seed(seed))
+        vars(twin).pop("fingerprint", None)
+        return twin
 
     def _set(self, **values: Any) -> None:
         """Assign attributes during construction."""

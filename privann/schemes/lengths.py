@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 
 from privann.support.errors import BadValueError
 
-# The similarity at which lengths are compared: that of a near neighbour in real data, roughly.
-TYPICAL_SIMILARITY = 0.3
+# Lengths are compared at about the similarity of a tenth neighbour in real data, since errors
+# around there decide who gets into a top 10.
+TYPICAL_SIMILARITY = 0.1
 
 
 def ladder(shortest: int, longest: int, multiple: int = 1) -> list[int]:

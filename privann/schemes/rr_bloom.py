@@ -41,11 +41,11 @@ def union_count(x: Any, y: Any, hamming: Any, line: tuple[float, float]) -> Any:
 def jaccard_of_sizes(x: Any, y: Any, union: Any, floor: float) -> Any:
     """Inclusion and exclusion, guarded so that it never rises with ``union``.
 
-    Noise can make the union look tiny or negative, so the divisor is at least either size and at
-    least ``floor``. Rounding to 2⁻³² makes scores that are equal on paper equal in every engine.
+    Noise can make the union look tiny or negative, so the divisor is at least ``floor``. Rounding
+    to 2⁻³² makes scores that are equal on paper equal in every engine.
     """
-    divisor = np.maximum(np.maximum(union, floor), np.maximum(x, y))
-    return np.rint(np.maximum((x + y - union) / divisor, -1.0) * 2.0**32) / 2.0**32
+    ratio = np.maximum((x + y - union) / np.maximum(union, floor), -1.0)
+    return np.rint(ratio * 2.0**32) / 2.0**32
 
 
 @dataclass(frozen=True)

@@ -121,8 +121,8 @@ def scan_overlap(
                 for lane in range(TILE):
                     union = _union_count(count, counts[tile, lane], distances[lane], line)
                     least = _at_most_items_behind(union, num_bits)
-                    divisor = max(max(least, sizes[tile, lane]), max(size, floor))
-                    hits |= u64(size + sizes[tile, lane] - least >= needed * divisor) << u64(lane)
+                    shared = size + sizes[tile, lane] - least
+                    hits |= u64(shared >= needed * max(least, floor)) << u64(lane)
                 hits = valid[tile] if needed <= -1 else hits & valid[tile]
                 while hits:
                     lane = lowest_bit(hits)
