@@ -35,10 +35,10 @@ def bad_values(values: NDArray[np.float64], cells: pa.Array) -> Fault:
 
 
 class Collector:
-    """Takes either pairs or lists. ``unit`` is what ``places`` count: "line" or "row"."""
+    """Takes either pairs or lists. ``places`` are the rows' numbers in the file, for messages."""
 
-    def __init__(self, options: Options, notes: Notes, unit: str, remedy: str = _SKIP) -> None:
-        self.options, self.notes, self.unit, self._remedy = options, notes, unit, remedy
+    def __init__(self, options: Options, notes: Notes, remedy: str = _SKIP) -> None:
+        self.options, self.notes, self.unit, self._remedy = options, notes, notes.unit, remedy
         self._ids: list[pa.Array] = []  # each block's distinct ids, in order of appearance
         self._owners: list[NDArray[np.int32]] = []  # for each row, a position among those
         self._keys: list[NDArray[np.int64]] = []

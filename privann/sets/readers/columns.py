@@ -40,6 +40,11 @@ def meaning(name: str) -> str | None:
     return None
 
 
+def numbered_meaning(name: str) -> str | None:
+    """The meaning of one name in a series, such as item1 or "Item 2"."""
+    return meaning(folded(name).rstrip("0123456789"))
+
+
 def named(names: Sequence[str], wanted: str) -> list[int]:
     """The positions of the columns of this name, or failing that of one spelt much like it."""
     exact = [i for i, name in enumerate(names) if name == wanted]
@@ -112,9 +117,11 @@ class Columns:
             return [i for i in free if self._meanings[i] in meanings]
 
         if role == "user_column":
-            found = those("user") or those("id") or those(None)[:1]
+            items = those("item", "items")
+            before = [i for i in those("id", None) if items and i < items[0]]
+            found = those("user") or before or those("id") or those(None)[:1]
             # The first column, if the item follows: the order that pairs have by default.
-            if len(found) > 1 and found[0] == free[0] and free[1] in those("item", "items"):
+            if len(found) > 1 and found[0] == free[0] and free[1] in items:
                 found = found[:1]
         elif role == "item_column":
             found = those("item", "items") or those(None, "id", "user")

@@ -6,9 +6,9 @@ from itertools import chain
 
 from privann.sets.batch import Sets
 from privann.sets.readers.headers import known_header, usual
-from privann.sets.readers.layouts import read_rows
 from privann.sets.readers.options import SPACES, Notes, Options, option
 from privann.sets.readers.rows import Rows, split, split_blocks
+from privann.sets.readers.table import read_rows
 from privann.sets.readers.tokens import matching
 from privann.support.errors import BadValueError, quoted
 
@@ -46,6 +46,8 @@ def _after_lines(blocks: Iterator[bytes], count: int) -> tuple[bytes, int]:
 
 def _guess(head: bytes, options: Options) -> str:
     sample = head[: head.find(b"\n", _SAMPLE_BYTES) + 1] or head
+    if len(sample) > 8 * _SAMPLE_BYTES:  # one very long line
+        sample = sample[: 8 * _SAMPLE_BYTES].decode(errors="ignore").encode() + b"\n"
     splits = {separator: split(sample, separator, 1)[0] for separator in _NAMES}
     splits = {s: rows for s, rows in splits.items() if len(rows) and rows.counts.max() > 1}
     if options.header is not False and options.layout != "baskets":

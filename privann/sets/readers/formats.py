@@ -42,7 +42,7 @@ _NOT_SETS = {
     rb'\s*\{(?=[^\n\[]*"scheme"\s*:)(?=[^\n\[]*"sketch"\s*:)(?![^\n]*\[)': (
         f"it holds sketches, from which no sets can be recovered; {_GIVE_SETS}"
     ),
-    rb'\s*(\{ *\n|\[\s*[\[{]|\[ *\n|\[ *("|-?[0-9]+ *,)[^\n]*\],? *\n)': (
+    rb'\s*(\{ *\n|\[\s*[\[{]|\[ *\n|\[ *("|\x27|-?[0-9]+ *,)[^\n]*\],? *\n)': (
         'it is JSON, but not JSON Lines; write {"id": …, "items": […]} on one line for each user'
     ),
     rb"(?i)\s*<(\?xml|!doctype|html)": f"it is XML or a web page; {_CONVERT}",
@@ -91,7 +91,7 @@ def _read_text(file: BinaryIO, size: int, gzipped: bool, options: Options, notes
         blocks = text_blocks(chain([_first_checked(raw, _NOT_READ)], raw), options.encoding, notes)
         # With a separator, the caller has said that it is a table, however it begins.
         head = _first_checked(blocks, {} if options.separator else _NOT_SETS)
-        is_json = re.match(rb"""\s*\{\s*["'}]""", head)
+        is_json = re.match(rb"""\s*((```|#|//).*\n\s*){0,9}\{\s*["'}]""", head)
         name = "JSON Lines" if is_json else "delimited text"
         notes.facts["format"] = f"{name}, gzipped" if gzipped else name
         read = read_json_lines if is_json else read_delimited

@@ -22,7 +22,7 @@ def read_frame(frame: Any, user_column: Any, item_column: Any) -> Sets:
     if chosen[0] == chosen[1]:
         raise BadValueError("user_column and item_column are the same column; name two")
     users, items = (columns[position] for position in chosen)
-    collector = Collector(Options(), Notes(), "row", "correct or drop it (rows count from 0)")
+    collector = Collector(Options(), Notes(unit="row"), "correct or drop it (rows count from 0)")
     for start in range(0, len(users), _BLOCK_ROWS):
         stop = min(start + _BLOCK_ROWS, len(users))
         pairs = _tokens(users[start:stop], "id"), _tokens(items[start:stop], "item")

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
-from privann.sets.readers.columns import folded, is_position, meaning, named
+from privann.sets.readers.columns import folded, is_position, meaning, named, numbered_meaning
 from privann.sets.readers.options import COLUMN_OPTIONS, Options, option
 from privann.sets.readers.rows import Rows
 from privann.sets.readers.tokens import matching
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_COLUMNS
 
+COMMENT = r"^((#+|%+|//)(\s|$)|```)"
+
 _TITLE_ROWS = 30
 _INSPECTED_COLUMNS = 50
-_NUMBERED = re.compile(r"(?:col|column|field|var|v|x|f|c)([0-9]+)")
+_NUMBERED = re.compile(r"(?:col|column|field|var|v|x|f|c)[0-9]+")
 _NUMBER = r"^[-+]?[0-9][0-9.,]*$"
 
 
@@ -41,14 +43,15 @@ def _is_known_header(cells: list[str], options: Options) -> bool:
         return True
     meanings = [meaning(cell) for cell in cells]
     if options.layout == "baskets":
-        return len(cells) == 1 and meanings == ["items"]
-    if options.layout == "lines" or options.layout is None:
-        listed = {meaning(re.sub(r"[\W_]*1$", "", cell)) for cell in cells[1:2]}
-        if meanings[0] in ("user", "id") and listed & {"item", "items"}:
-            return True
-    found = set(meanings)
-    if options.layout == "lines" or re.search("[0-9]", "".join(cells[:1])[-1:]):
-        return bool(found >= {"index", "user", "item"})
+        return meanings == ["items"]
+    begins_with_id = cells[0][-1:].isdigit() and not meanings[0]
+    if begins_with_id or any(re.match(_NUMBER, cell) for cell in cells):
+        return False
+    found, listed = set(meanings), {numbered_meaning(cell) for cell in cells[1:2]}
+    if meanings[0] in ("user", "id") and listed & {"item", "items"}:
+        return True
+    if options.layout == "lines":
+        return False
     return bool(found & {"user", "id"} and found & {"item", "items", "value"})
 
 
@@ -61,25 +64,33 @@ def known_header(rows: Rows, options: Options) -> int | None:
 
 
 def _is_comment(rows: Rows, number: int) -> bool:
-    return bool(re.match(r"(#+|%+|//)(\s|$)", rows.row(number, 1)[0]))
+    return bool(re.match(COMMENT, rows.row(number, 1)[0]))
 
 
-def find_top(rows: Rows, options: Options) -> Top:
+def find_top(rows: Rows, options: Options, unit: str) -> Top:
     """The top of the table that begins with ``rows``."""
     header = None if options.header is False else known_header(rows, options)
     if header is not None and options.skip_lines is None:
         header = _last_of_headers(rows, header, options)
-        _refuse_data_above(rows, header, options)
+        _refuse_data_above(rows, header, options, unit)
         return Top(header, _names(rows, header), certain=True)
     titles = 0 if options.skip_lines is not None else _count_titles(rows, options)
-    if options.header or header == titles:
-        return Top(titles, _names(rows, titles), certain=header == titles)
-    if options.header is False or len(rows) - titles < 2:
-        return Top(titles, [])
-    if options.layout in ("lines", "baskets"):
-        _refuse_odd_first_row(rows[titles:], options)
-        return Top(titles, [])
-    return Top(titles, _names(rows, titles) if _looks_like_header(rows[titles:]) else [])
+    table = rows[titles:]
+    if header == titles or options.header is not None:
+        is_header: bool | None = options.header is not False
+    elif len(table) < 2:
+        is_header = False
+    elif options.layout in ("lines", "baskets"):
+        is_header = None if options.skip_lines is None and _begins_oddly(table, options) else False
+    else:
+        is_header = _looks_like_header(table)
+    if is_header is None:
+        line = int(table.lines[0])
+        raise BadValueError(
+            f"{unit} {line} may be a header or data; say which with {option('header', True)} or "
+            f"{option('header', False)}, or pass over a title with {option('skip_lines', line)}"
+        )
+    return Top(titles, _names(rows, titles) if is_header else [], certain=header == titles)
 
 
 def _last_of_headers(rows: Rows, header: int, options: Options) -> int:
@@ -97,15 +108,16 @@ def _names(rows: Rows, number: int) -> list[str]:
     return names[1:] if names[0] in ("#", "%") and len(names) > usual(rows.widths) else names
 
 
-def _refuse_data_above(rows: Rows, header: int, options: Options) -> None:
+def _refuse_data_above(rows: Rows, header: int, options: Options, unit: str) -> None:
+    """Sorting a file moves its header among the data, and what is above must not be lost."""
     for number in range(header):
-        width = rows.widths[number]
-        like_data = width > 1 and (options.layout == "lines" or width == rows.widths[header])
-        if like_data and not _is_comment(rows, number):
+        as_wide = options.layout == "lines" or rows.widths[number] == rows.widths[header]
+        filled = sum(map(bool, rows.row(number, _INSPECTED_COLUMNS)))
+        if as_wide and filled > 1 and not _is_comment(rows, number):
             line = int(rows.lines[header])
             raise BadValueError(
-                f"line {line} looks like a header, but line {rows.lines[number]} above it looks "
-                f"like data; pass over what is above with {option('skip_lines', line - 1)}, "
+                f"{unit} {line} looks like a header, but {unit} {rows.lines[number]} above it "
+                f"looks like data; pass over what is above with {option('skip_lines', line - 1)}, "
                 f"or read all as data with {option('header', False)}"
             )
 
@@ -127,70 +139,50 @@ def _recurs(rows: Rows, position: int) -> bool:
     return bool(column[0].as_py()) and pc.index(column[1:], column[0]).as_py() >= 0
 
 
-def _undecided(rows: Rows) -> BadValueError:
-    line = int(rows.lines[0])
-    return BadValueError(
-        f"line {line} may be a header or data; say which with {option('header', True)} or "
-        f"{option('header', False)}, or pass over a title with {option('skip_lines', line)}"
-    )
-
-
-def _looks_like_header(rows: Rows) -> bool:
-    """Whether a first row without known words differs from those below as a header does."""
+def _looks_like_header(rows: Rows) -> bool | None:
+    """Whether a first row with no known words differs as a header does. None if unclear."""
     cells, below = rows.row(0, _INSPECTED_COLUMNS), rows[1:]
     filled = [i for i, cell in enumerate(cells) if cell]
-    if len(filled) < 2 or any(_recurs(rows, i) for i in filled[:2] if not cells[i].isdigit()):
+    leading = filled[:2]  # the user and the item, if this is data
+    if len(filled) < 2 or any(_recurs(rows, i) for i in leading if not cells[i].isdigit()):
         return False
-    worded = [i for i in filled if not matching(below.column(i), "[0-9]|^$").all()]
     numeric = [i for i in filled if matching(below.column(i), _NUMBER).all()]
     if [cells[i] for i in filled] == [str(n) for n in range(len(filled))]:
-        # The names that pandas gives to columns that have none.
+        # The names that pandas gives to columns that have none, perhaps after an index.
         if filled[0] > 0 and below.row(0, 1) != [""]:
             return True
-        if filled[0] in numeric:
-            return False
-        raise _undecided(rows)
-    numbered = [_NUMBERED.fullmatch(folded(cells[i])) for i in filled]
-    if all(numbered) and len({folded(cells[i]).rstrip("0123456789") for i in filled}) == 1:
-        if numeric:
-            return True
-        raise _undecided(rows)
-    if any(re.search("[0-9]", cells[i]) for i in filled[:2]):
-        if numeric[:2] == filled[:2] and all(re.search(r"[^\W\d]", cells[i]) for i in filled):
-            raise _undecided(rows)
-        return False
+        return False if filled[0] in numeric else None
     if any(re.match(_NUMBER, cell) for cell in cells):
         return False
-    # One word above a column with digits could be a user called "admin" or a band among numbers.
-    if len(filled) - len(worded) >= 2 or set(numeric) - set(filled[:2]):
+    if all(_NUMBERED.fullmatch(folded(cells[i])) for i in filled):
+        return True if numeric else None
+    if any(re.search("[0-9]", cells[i]) for i in leading):
+        return None if numeric else False
+    # One word above a column with digits is too little: a user may be called "admin".
+    with_digits = [i for i in filled if matching(below.column(i), "[0-9]|^$").all()]
+    if len(with_digits) > 1 or set(numeric) - set(leading):
         return True
-    if meaning(cells[filled[0]]) in ("user", "id") or (
-        len(worded) < len(filled) and len(below) > 4
-    ):
+    if meaning(cells[filled[0]]) in ("user", "id"):
         return True
     if len(np.unique(rows.widths)) > 1 and len(pc.unique(rows.column(0))) == len(rows):
         return False  # these are no pairs, and the doubt about the layout is the one to report
-    raise _undecided(rows)
+    return None
 
 
-def _refuse_odd_first_row(rows: Rows, options: Options) -> None:
-    """Lines and baskets seldom have a header or a title, and neither can be told from a set."""
-    if options.skip_lines is not None:
-        return
+def _begins_oddly(rows: Rows, options: Options) -> bool:
+    """Whether the first of lines or baskets may be a header or a title, which look like sets."""
     cells, below = rows.row(0, _INSPECTED_COLUMNS), rows[1:].column(0)
     no_numbers = not any(re.match(_NUMBER, cell) for cell in cells)
     if options.layout == "baskets":
-        stems = {meaning(re.sub(r"[\W_]*[0-9]+$", "", cell)) for cell in cells}
         signs = [
-            stems == {"item"} and not matching(below, "[0-9]$").any(),
+            set(map(numbered_meaning, cells)) == {"item"} and not matching(below, "[0-9]$").any(),
             no_numbers and matching(below, _NUMBER).all(),
         ]
     else:
         signs = [
             meaning(cells[0]) in ("user", "id"),
-            len(cells) == 1 and " " in cells[0],
+            len(cells) == 1 and " " in cells[0] and not matching(below, " ").any(),
             no_numbers and not re.search("[0-9]", cells[0]) and matching(below, "[0-9]").all(),
             len(below) > 4 and matching(below, _NUMBER).all() and not re.match(_NUMBER, cells[0]),
         ]
-    if any(signs):
-        raise _undecided(rows)
+    return any(signs)

@@ -20,7 +20,7 @@ def read_json_lines(blocks: Iterator[bytes], options: Options, notes: Notes) -> 
     notes.facts["layout"] = "lines"
     id_key = "id" if options.user_column is None else str(options.user_column)
     items_key = "items" if options.item_column is None else str(options.item_column)
-    collector = Collector(options, notes, "line")
+    collector = Collector(options, notes)
     line = 0
     for block in blocks:
         rows: list[tuple[int, Any, list[Any]]] = []

@@ -136,6 +136,7 @@ class Notes:
 
     facts: dict[str, str] = field(default_factory=dict)
     guesses: list[str] = field(default_factory=list)
+    unit: str = "line"  # what places in the file are called
 
     def guess(self, text: str) -> None:
         if text not in self.guesses:

@@ -24,8 +24,9 @@ Batches = Iterator[tuple[NDArray[np.int64], list[pa.Array]]]
 
 def read_parquet(file: BinaryIO, size: int, options: Options, notes: Notes) -> Sets:
     options.allow_only("a Parquet file", "layout", "skip_bad_rows", *PAIR_OPTIONS)
+    notes.unit = "row"
     try:
-        return _read(file, size, Collector(options, notes, "row"))
+        return _read(file, size, Collector(options, notes))
     except PrivannError:
         raise
     except (pa.ArrowException, OSError, ValueError):  # Arrow's message may quote an item
@@ -105,7 +106,7 @@ def _read_pairs(batches: Batches, collector: Collector) -> Sets:
             faults = [bad_values(values, rest[0])]
         pairs = column_tokens(users, "id"), column_tokens(items, "item")
         collector.add_pairs(rows, *pairs, values, faults)
-    return collector.finish(reader.settle("row"))
+    return collector.finish(reader.settle())
 
 
 def _values(

@@ -74,6 +74,8 @@ def read_described(path: PathLike, **keywords: Any) -> tuple[Sets, dict[str, str
     """
     options, notes = Options(**keywords), Notes()
     sets = read_file(path, options, notes)
-    if not len(sets) and "rows skipped" in notes.facts:
-        raise BadValueError(f"{path}: no row can be read; skipped: {notes.facts['rows skipped']}")
+    if not len(sets):  # what a failed export leaves
+        skipped = notes.facts.get("rows skipped")
+        cause = f"all rows were skipped: {skipped}" if skipped else "it holds no users"
+        raise BadValueError(f"{path}: {cause}; check that it is the right file, and complete")
     return sets, notes.description()

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from privann.sets.batch import offsets_of
 from privann.sets.readers.kernels import split_cells
+from privann.sets.readers.options import SPACES
 from privann.sets.readers.tokens import text_buffers
 from privann.support.errors import BadValueError
-from privann.support.limits import MAX_LINE_BYTES
+from privann.support.limits import MAX_LINE_BYTES, MAX_LINE_CELLS
 
 # Beside white space: the no-break and zero-width spaces of pasted text, and the byte-order mark
 # that joining two files leaves in the middle.
@@ -34,8 +35,11 @@ class Rows:
     @classmethod
     def of(cls, cells: pa.Array, offsets: NDArray[np.int64], lines: Any, unclosed: Any) -> Self:
         """The rows without the padding of their cells, and without the blank ones."""
-        cells = pc.utf8_trim(cells, _PADDING)
-        bounds = text_buffers(cells)[1][offsets]
+        data, starts = text_buffers(cells)
+        if len(data) and (data.min() <= ord(" ") or data.max() > ord("~")):
+            cells = pc.utf8_trim(cells, _PADDING)
+            starts = text_buffers(cells)[1]
+        bounds = starts[offsets]
         rows = cls(cells, offsets[:-1], np.diff(offsets), lines, unclosed)
         return rows[bounds[1:] > bounds[:-1]]
 
@@ -60,6 +64,11 @@ class Rows:
         filled = np.flatnonzero(self.filled)
         return filled[np.searchsorted(filled, ends) - 1] + 1 - self.starts
 
+    def first_filled(self) -> NDArray[np.int64]:
+        """The position of each row's first cell that is not empty."""
+        filled = np.flatnonzero(self.filled)
+        return filled[np.searchsorted(filled, self.starts)] - self.starts
+
     def row(self, number: int, most: int) -> list[str]:
         """One row's first cells."""
         return self.cells.slice(self.starts[number], min(self.widths[number], most)).to_pylist()
@@ -82,12 +91,25 @@ class Rows:
 
 def split(data: bytes, separator: str, line: int, final: bool = True) -> tuple[Rows, int, int]:
     """The rows of text that begins on ``line``, the bytes that they use, and the next line."""
+    if len(data) > MAX_LINE_CELLS:
+        _refuse_crowded_lines(data, separator, line)
     text, cell_ends, row_ends, lines, unclosed, used = split_cells(
         np.frombuffer(data, np.uint8), np.frombuffer(separator.encode(), np.uint8), final
     )
     buffers = pa.py_buffer(cell_ends), pa.py_buffer(text)
     cells = pa.LargeStringArray.from_buffers(len(cell_ends) - 1, *buffers)
     return Rows.of(cells, row_ends, lines[:-1] + line, unclosed), used, line + int(lines[-1])
+
+
+def _refuse_crowded_lines(data: bytes, separator: str, line: int) -> None:
+    """A cell costs 8 bytes even if it is empty, so a long line of separators is a hazard."""
+    marks = [b" ", b"\t"] if separator == SPACES else [separator.encode()]
+    for number, text in enumerate(data.split(b"\n"), line):
+        if len(text) > MAX_LINE_CELLS and sum(map(text.count, marks)) >= MAX_LINE_CELLS:
+            raise BadValueError(
+                f"line {number} has more than the limit of {MAX_LINE_CELLS:,} cells; "
+                f"write one pair a line"
+            )
 
 
 def split_blocks(blocks: Iterator[bytes], separator: str, line: int) -> Iterator[Rows]:

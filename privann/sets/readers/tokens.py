@@ -22,6 +22,8 @@ NOT_TEXT = "\0"  # begins a worksheet's dates and errors; no text file or XML ho
 _MAX_BYTES = {"id": MAX_ID_BYTES, "item": MAX_ITEM_BYTES}
 # Three zeros are left alone: 10.000 and 10,000 may be ten thousand.
 _POINT_ZERO = r"^(0|-?[1-9][0-9]*)[.,](?:00?|0000+)$"
+_SPACED_THOUSANDS = "^[1-9][0-9]{0,2}([\xa0\u202f][0-9]{3})+$"
+_MARKED_THOUSANDS = r"^[1-9][0-9]{0,2}([., '][0-9]{3})+$"
 _EXPONENT = r"^-?[1-9](?:[.,]([0-9]{1,40}))?[eE]\+([0-9]{2})$"
 
 
@@ -36,6 +38,7 @@ class Flaw(IntEnum):
     KIND = 5
     UNICODE = 6
     DATE = 7
+    GROUPED = 8
 
     def cause(self, role: str) -> str:
         return {
@@ -46,6 +49,7 @@ class Flaw(IntEnum):
             Flaw.KIND: f"the {role} is neither an integer nor text",
             Flaw.UNICODE: f"the {role} is not valid Unicode",
             Flaw.DATE: f"the {role} is a date or an error value, not text or a number",
+            Flaw.GROUPED: f"the {role} seems to be a number saved with a thousands separator",
         }[self]
 
 
@@ -90,6 +94,8 @@ class Tokens:
     def of_cells(cls, cells: pa.LargeStringArray, role: str, notes: Notes) -> Self:
         """From text that a spreadsheet or a data frame may have held as floats."""
         data = text_buffers(cells)[0].tobytes()
+        if data.isdigit():
+            return cls.of(cells, role)
         flaws = np.zeros(len(cells), np.uint8)
         if (b".0" in data or b",0" in data) and (whole := matching(cells, _POINT_ZERO)).any():
             digits = pc.utf8_slice_codeunits(pc.ascii_rtrim(cells.filter(whole), "0"), 0, -1)
@@ -101,6 +107,16 @@ class Tokens:
             flaws[powers] = [Flaw.NONE if text else Flaw.ROUNDED for text in spelt]
             cells = pc.replace_with_mask(cells, pa.array(powers), pa.array(spelt, cells.type))
             notes.guess(f"{role}s written like 4.20e+01 are whole numbers")
+        no_break = "\xa0".encode() in data or "\u202f".encode() in data
+        if no_break and (spaced := matching(cells, _SPACED_THOUSANDS)).any():
+            digits = pc.replace_substring_regex(cells.filter(spaced), "[^0-9]", "")
+            cells = pc.replace_with_mask(cells, pa.array(spaced), digits)
+            notes.guess(f"no-break spaces in {role}s set off thousands")
+        if not data.translate(None, b"0123456789., '"):
+            # Beside numbers below 1,000 and nothing else, 1.234 is not a code of its own.
+            marked, small = matching(cells, _MARKED_THOUSANDS), matching(cells, "^[0-9]{0,3}$")
+            if small.any() and (marked | small).all():
+                flaws[marked] = Flaw.GROUPED
         if NOT_TEXT.encode() in data:
             flaws[matching(cells, r"^\x00")] = Flaw.DATE
         return cls.of(cells, role, flaws)

@@ -78,19 +78,20 @@ class ValueReader:
             self._doubt = int(lines[first]), cells[first].as_py()
         return both[:, index]
 
-    def settle(self, unit: str) -> int:
+    def settle(self) -> int:
         """Which row of the results of ``read`` is right: 0, or -1 for the last."""
-        if self._marks == {","}:
+        line, text = self._doubt or (0, "")
+        usual_point = "." in text and self._point_is_usual
+        if self._marks == {","} and not usual_point:
             self._notes.guess("decimal commas")
             return -1
-        if self._doubt is None or self._marks == {"."}:
+        if not text or self._marks == {"."}:
             return 0
-        line, text = self._doubt
-        if not self._marks and "." in text and (self._point_is_usual or self._all_in_doubt):
+        if not self._marks and (usual_point or ("." in text and self._all_in_doubt)):
             self._notes.guess("decimal points")
             return 0
         raise BadValueError(
-            f"{unit} {line}: the mark in the value {quoted(text)} may set off decimals or "
-            f"thousands; name the decimal mark with {option('decimal', '.')} or "
+            f"{self._notes.unit} {line}: the mark in the value {quoted(text)} may set off decimals "
+            f"or thousands; name the decimal mark with {option('decimal', '.')} or "
             f"{option('decimal', ',')}"
         )

@@ -11,15 +11,16 @@ import openpyxl
 import pyarrow as pa
 
 from privann.sets.batch import Sets, offsets_of
-from privann.sets.readers.layouts import read_rows
 from privann.sets.readers.options import Notes, Options, check_expansion, option
 from privann.sets.readers.rows import Rows
+from privann.sets.readers.table import read_rows
 from privann.sets.readers.tokens import NOT_TEXT
 from privann.support.errors import BadValueError, PrivannError, quoted
 from privann.support.limits import MAX_SHEET_ROWS
 from privann.support.progress import progress
 
 _BLOCK_CELLS = 1 << 18
+_INSPECTED_ROWS = 50
 _EXACT = 10**15  # Excel keeps 15 digits
 
 
@@ -39,11 +40,11 @@ def _damage_refused() -> Iterator[None]:
 
 def read_workbook(file: BinaryIO, size: int, options: Options, notes: Notes) -> Sets:
     options.refuse("an xlsx file", "encoding", "separator")
+    notes.unit = "row"
     with _damage_refused():
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     with closing(book), progress("Reading", None) as advance:
-        sheet = _choose(book.worksheets, options.sheet, size)
-        notes.facts["sheet"] = quoted(sheet.title)
+        sheet = _choose(book.worksheets, options.sheet, size, notes)
         rows = (row for row in _text_rows(sheet, size) if row[0] > (options.skip_lines or 0))
 
         def blocks() -> Iterator[Rows]:
@@ -54,19 +55,29 @@ def read_workbook(file: BinaryIO, size: int, options: Options, notes: Notes) -> 
         return read_rows(blocks(), options, notes, None)
 
 
-def _choose(sheets: list[Any], wanted: str | None, size: int) -> Any:
+def _choose(sheets: list[Any], wanted: str | None, size: int, notes: Notes) -> Any:
     if wanted is not None:
         found = [sheet for sheet in sheets if str(sheet.title).casefold() == wanted.casefold()]
         cause = f"there is no sheet {quoted(wanted)}"
     else:
-        visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        filled = (sheet for sheet in visible if _next_block(islice(_text_rows(sheet, size), 1)))
-        found = list(islice(filled, 2)) or sheets[:1]
-        cause = "several sheets hold data" if found else "there is no worksheet"
+        widths = {s: _most_cells(s, size) for s in sheets if s.sheet_state == "visible"}
+        # A sheet with a single column is a page of remarks, if there is a wider one.
+        found = [s for s in widths if widths[s] > 1] or [s for s in widths if widths[s]]
+        found = found or sheets[:1]
+        cause = "several sheets hold tables" if found else "there is no worksheet"
     if len(found) != 1:
         titles = ", ".join(quoted(sheet.title) for sheet in sheets[:12])
         raise BadValueError(f"{cause}; choose among [{titles}] with {option('sheet')}")
+    notes.facts["sheet"] = quoted(found[0].title)
+    if wanted is None and len(sheets) > 1:
+        notes.guess(f"sheet {notes.facts['sheet']}")
     return found[0]
+
+
+def _most_cells(sheet: Any, size: int) -> int:
+    """The most filled cells in one of a sheet's first rows."""
+    rows = _next_block(islice(_text_rows(sheet, size), _INSPECTED_ROWS))
+    return max((sum(map(bool, texts)) for _, texts in rows), default=0)
 
 
 def _text_rows(sheet: Any, size: int) -> Iterator[tuple[int, list[str]]]:
