@@ -39,7 +39,7 @@ _NOT_READ = {
 _GIVE_SETS = "give the file of users and their items"
 _NOT_SETS = {
     rb'\s*\{[^\[]*"privann-scheme"': f"it is a scheme; {_GIVE_SETS}",
-    rb'\s*\{(?=[^\n\[]*"scheme"\s*:)(?=[^\n\[]*"sketch"\s*:)(?![^\n]*\[)': (
+    rb'\s*\{(?=[^\n]*"scheme" *:)(?=[^\n]*"sketch" *:)(?![^\n]*"items" *:)': (
         f"it holds sketches, from which no sets can be recovered; {_GIVE_SETS}"
     ),
     rb'\s*(\{ *\n|\[\s*[\[{]|\[ *\n|\[ *("|\x27|-?[0-9]+ *,)[^\n]*\],? *\n)': (

@@ -106,10 +106,7 @@ def _misshapen(rows: Rows, width: int, padded: bool) -> Fault:
     bad = rows.widths > width
     if not padded:
         bad |= rows.counts < width
-    return (
-        bad,
-        lambda row: f"the row has {counted_cells(rows.counts[row])} where the table has {width}",
-    )
+    return bad, lambda row: f"it has {counted_cells(rows.counts[row])} where the table has {width}"
 
 
 def _read_pairs(

@@ -1,0 +1,37 @@
+import pytest
+
+from privann import read_sets
+from privann.sets.convert import as_sets
+
+
+def _contents(sets):
+    bounds = zip(sets._offsets[:-1], sets._offsets[1:], strict=True)
+    keys = [sorted(sets._keys[start:stop].tolist()) for start, stop in bounds]
+    return list(zip(sets.ids.tolist(), keys, strict=True))
+
+
+@pytest.fixture(scope="session")
+def same():
+    """Asserts that ``Sets`` equal what a Python mapping gives, with the users in its order."""
+
+    def check(sets, expected):
+        assert _contents(sets) == _contents(as_sets(expected))
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def saved(tmp_path_factory):
+    """Writes text or bytes to a file with no suffix, so that only its content can tell."""
+    path = tmp_path_factory.mktemp("readers") / "input"
+
+    def save(content):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+@pytest.fixture(scope="session")
+def read(saved):
+    return lambda content, **options: read_sets(saved(content), **options)
