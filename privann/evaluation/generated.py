@@ -1,0 +1,77 @@
+"""Generated sets that have real near neighbours, for demos, plans and tests."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.sets.batch import Sets
+from privann.sets.ids import Ids
+from privann.support import checks
+from privann.support.threads import spans
+
+_BLOCK_CELLS = 1 << 21
+_CIRCLE_SIZE = 15
+_MAX_SET_SIZE = 10**6
+
+
+def listeners(num_users: int, set_size: int, seed: int = 0) -> Sets:
+    """Listeners with shared tastes: each has exactly ``set_size`` artists. Ids count from 0.
+
+    A few stars appeal to everyone. Every listener also follows one genre, in which some artists are
+    far better known than others, and shares a liking for some of them with a small circle. The rest
+    is their own taste, which is stronger in some listeners than in others.
+    """
+    num_users, set_size, random = _checked(num_users, set_size, seed)
+    stars, per_genre = 2 * set_size, 10 * set_size
+    fame = -np.log(np.r_[np.arange(stars), np.arange(per_genre)] / set_size + 0.1)
+    fame[:stars] -= 0.5
+    num_genres = math.ceil(math.sqrt(num_users) / 3)
+    genre_shares = 1 / np.sqrt(np.arange(1, num_genres + 1))
+
+    items = np.empty((num_users, set_size), np.int64)
+    for block in spans(num_users, _CIRCLE_SIZE * max(1, _BLOCK_CELLS // _CIRCLE_SIZE // len(fame))):
+        circle = np.arange(block.stop - block.start) // _CIRCLE_SIZE
+        genres = random.choice(num_genres, circle[-1] + 1, p=genre_shares / genre_shares.sum())
+        shared = fame + 1.5 * random.standard_normal((len(genres), len(fame)), np.float32)
+        own = random.standard_normal((len(circle), len(fame)), np.float32)
+        liking = shared[circle] + random.uniform(0.7, 2.5, (len(circle), 1)) * own
+        chosen = _highest(liking, set_size)
+        items[block] = chosen + (chosen >= stars) * per_genre * genres[circle, None]
+    return _shuffled(items, random)
+
+
+def small_groups(num_users: int, set_size: int, seed: int = 0, *, group_size: int = 12) -> Sets:
+    """Many small groups and no popular items: there is nothing to learn from the crowd.
+
+    Each user has exactly ``set_size`` of their group's items, which are twice as many and belong to
+    no other group. So two members have a similarity of about 1/3, and all other pairs have 0.
+    """
+    num_users, set_size, random = _checked(num_users, set_size, seed)
+    groups = np.arange(num_users) // checks.integer("group_size", group_size, 1, 10**12)
+    pool = 2 * set_size
+    items = np.empty((num_users, set_size), np.int64)
+    for block in spans(num_users, _BLOCK_CELLS // pool):
+        liking = random.random((block.stop - block.start, pool))
+        items[block] = _highest(liking, set_size) + pool * groups[block, None]
+    return _shuffled(items, random)
+
+
+def _checked(num_users: int, set_size: int, seed: int) -> tuple[int, int, np.random.Generator]:
+    return (
+        checks.integer("num_users", num_users, 1),
+        checks.integer("set_size", set_size, 1, _MAX_SET_SIZE),
+        np.random.default_rng(checks.integer("seed", seed, 0)),
+    )
+
+
+def _highest(liking: NDArray[np.float64], count: int) -> NDArray[np.intp]:
+    # Sorted, because the order within a partition differs from one processor to another.
+    return np.sort(np.argpartition(liking, -count, axis=1)[:, -count:], axis=1)
+
+
+def _shuffled(items: NDArray[np.int64], random: np.random.Generator) -> Sets:
+    """One set for each row, in an order that does not give the neighbours away."""
+    users, size = items.shape
+    keys = items[random.permutation(users)].ravel()
+    return Sets(Ids(np.arange(users, dtype=np.int64)), size * np.arange(users + 1), keys)

@@ -1,0 +1,90 @@
+"""How good answers are: the paper's measures, and the recall of ann-benchmarks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import stdtrit
+
+from privann.evaluation.truth import NEIGHBOURS, GroundTruth
+from privann.schemes.estimator import Floats
+
+DEPTHS = (10, 50, 100)
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A mean over runs, and its 95 % confidence interval. After one run the bounds are NaN."""
+
+    mean: float
+    low: float
+    high: float
+
+    @classmethod
+    def _of_runs(cls, values: Floats) -> Self:
+        """Student's interval. Runs are independent; the queries within a run are not."""
+        mean, runs = float(values.mean()), len(values)
+        if runs == 1:
+            return cls(mean, math.nan, math.nan)
+        half = float(stdtrit(runs - 1, (1 + CONFIDENCE) / 2) * values.std(ddof=1) / math.sqrt(runs))
+        return cls(mean, max(mean - half, 0.0), min(mean + half, 1.0))
+
+
+@dataclass(frozen=True)
+class Quality:
+    """The measures, each a mean over the queries. Each has ``.mean``, ``.low`` and ``.high``.
+
+    Attributes:
+        r10, r50, r100: the paper's R@k, the share of queries whose top k hold the true nearest
+            neighbour or one tied with it.
+        approx: the paper's Approx, the true similarities of the ten returned, summed, over those of
+            the true ten.
+        recall: the recall@k of ann-benchmarks, the share of the k returned that are at least as
+            similar as the true k-th.
+    """
+
+    r10: Measure
+    r50: Measure
+    r100: Measure
+    approx: Measure
+    recall: Measure
+
+    @classmethod
+    def _of_runs(cls, runs: Sequence[Floats]) -> Self:
+        return cls(*map(Measure._of_runs, np.transpose(runs)))
+
+    @classmethod
+    def _exact(cls, values: Sequence[float]) -> Self:
+        return cls(*(Measure(*[float(value)] * 3) for value in values))
+
+
+def answer_depth(truth: GroundTruth) -> int:
+    """How many results the measures look at."""
+    return max(*DEPTHS, truth.k)
+
+
+def approx_of(truth: GroundTruth, sums: Floats) -> float:
+    """Approx, from each query's sum over ten answers. With no similar user, any answer is best."""
+    best = truth._summary.sum_of_ten
+    ratios = np.divide(sums, best, out=np.ones(len(best)), where=best > 0)
+    return float(np.minimum(ratios, 1).mean())  # sums in another order can round above 1
+
+
+def measured(truth: GroundTruth, rows: NDArray[np.int64]) -> Floats:
+    """The values of ``Quality``, for each query's answer as rows of ``truth.sets``, best first.
+
+    A query's own row is passed over, so an answer that may hold it has to be one longer.
+    """
+    found = truth._similarities(truth._without_self(rows, answer_depth(truth)))
+    nearest = found >= truth._summary.best[:, None]
+    return np.array(
+        [
+            *(nearest[:, :depth].any(axis=1).mean() for depth in DEPTHS),
+            approx_of(truth, found[:, :NEIGHBOURS].sum(axis=1)),
+            (found[:, : truth.k] >= truth._summary.kth[:, None]).mean(),
+        ]
+    )

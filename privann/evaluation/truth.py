@@ -1,0 +1,207 @@
+"""Exact Jaccard neighbours, from the raw sets."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from privann.schemes.estimator import Floats
+from privann.sets.batch import Sets, offsets_of
+from privann.sets.convert import as_sets
+from privann.sets.ids import Ids
+from privann.support import checks
+from privann.support.errors import BadTypeError, BadValueError
+from privann.support.progress import progress
+from privann.support.threads import spans
+
+NEIGHBOURS = 10  # the paper judges queries, and Approx, by the ten nearest
+
+_BLOCK_CELLS = 1 << 22
+_TRIED_PER_QUERY = 20  # where hardly anyone qualifies, trying everyone would take quadratic time
+_TIES_KEPT = 64
+
+
+class Summary(NamedTuple):
+    """What the measures need to know of each query's similarities to all other users."""
+
+    position: NDArray[np.intp]  # of the query among the candidates
+    best: Floats
+    kth: Floats
+    sum_of_ten: Floats
+    mean: Floats
+    tied_with_best: NDArray[np.int64]
+    reaching_kth: NDArray[np.int64]
+    nearest_rows: NDArray[np.int64]  # the first few that are tied with the best, padded with −1
+
+
+class GroundTruth:
+    """Queries and their true neighbours. Compute it once, and use it for any number of benchmarks.
+
+    It works through a sparse product in blocks, so memory does not grow with queries × users.
+    Similarities are correctly rounded quotients of whole numbers, so ties are exact. Two empty sets
+    have a similarity of 0.
+
+    Args:
+        sets: the users to index, in any form that ``scheme.sketch`` takes.
+        queries: sets that are held out of the index. By default the queries are indexed users, and
+            none counts as their own neighbour.
+        k: the k of recall@k.
+        min_similarity: a query needs a tenth neighbour at least this similar, as in the paper.
+        max_queries: if more qualify, a random sample is used; None takes all. At most 20 times as
+            many candidates are tried.
+        seed: draws that sample.
+
+    Attributes:
+        sets: the users to index.
+        queries: the queries that were chosen, with their own ids.
+        held_out: whether the queries are outside ``sets``.
+    """
+
+    def __init__(
+        self,
+        sets: Any,
+        queries: Any = None,
+        *,
+        k: int = 10,
+        min_similarity: float = 0.1,
+        max_queries: int | None = 2000,
+        seed: int = 0,
+    ) -> None:
+        self.sets, self.held_out = as_sets(sets), queries is not None
+        self.k = checks.integer("k", k, 1)
+        least = checks.real("min_similarity", min_similarity)
+        if not 0 <= least <= 1:
+            raise BadValueError(f"min_similarity must be from 0 to 1, not {least:g}")
+        candidates = as_sets(queries) if self.held_out else self.sets
+        self._require_enough(candidates)
+        wanted = len(candidates)
+        if max_queries is not None:
+            wanted = min(wanted, checks.integer("max_queries", max_queries, 1))
+        order = np.random.default_rng(checks.integer("seed", seed, 0)).permutation(len(candidates))
+
+        self._users, asking = _incidences(self.sets, candidates)
+        # What each user would add to Approx and to recall@k, if every query were given them.
+        self._worth = np.zeros((2, len(self.sets)))
+        self._summary = self._choose(asking, order[: _TRIED_PER_QUERY * wanted], least, wanted)
+        self._asking = asking[self._summary.position]
+        self.queries = candidates[self._summary.position]
+
+    def __len__(self) -> int:
+        """The number of queries."""
+        return len(self.queries)
+
+    def __repr__(self) -> str:
+        return f"<GroundTruth: {len(self):,} queries among {len(self.sets):,} users>"
+
+    @property
+    def _others(self) -> int:
+        """How many users an answer can hold."""
+        return len(self.sets) - (not self.held_out)
+
+    def _similarities(self, rows: NDArray[np.int64]) -> Floats:
+        """The true similarity of query i with each of the users at ``rows[i]``."""
+        from privann.evaluation.kernels import overlaps
+
+        asking, users = self._asking, self._users
+        shared = overlaps(
+            *(asking.indptr, asking.indices, users.indptr, users.indices),
+            *(users.shape[1], np.ascontiguousarray(rows, np.int64)),
+        )
+        return _jaccard(shared, self.queries.sizes[:, None], self.sets.sizes[rows])
+
+    def _without_self(self, rows: NDArray[np.int64], depth: int) -> NDArray[np.int64]:
+        """The first ``depth`` of each query's rows, other than the query's own."""
+        if not self.held_out:
+            own = rows == self._summary.position[:, None]
+            rows = np.take_along_axis(rows, np.argsort(own, axis=1, kind="stable"), axis=1)
+        return rows[:, : min(depth, self._others)]
+
+    def _require_enough(self, candidates: Sets) -> None:
+        depth = max(self.k, NEIGHBOURS)
+        if self._others < depth:
+            raise BadValueError(
+                f"measuring {depth:,} neighbours takes at least {depth + (not self.held_out):,} "
+                f"users, but there are {len(self.sets):,}; give more users"
+                + " or lower k"
+                * (self.k > NEIGHBOURS)
+            )
+        if not len(candidates):
+            raise BadValueError("there are no queries; give some, or let indexed users ask")
+
+    def _choose(
+        self, asking: csr_array, order: NDArray[np.int64], least: float, wanted: int
+    ) -> Summary:
+        """The first ``wanted`` candidates in ``order`` that qualify."""
+        parts, missing, closest = [], wanted, 0.0
+        depth = max(self.k, NEIGHBOURS)
+        with progress("Finding true neighbours", wanted) as advance:
+            for positions, similarities in self._blocks(asking, order):
+                top = -np.sort(np.partition(-similarities, depth - 1, axis=1)[:, :depth], axis=1)
+                closest = max(closest, top[:, NEIGHBOURS - 1].max())
+                kept = np.flatnonzero(top[:, NEIGHBOURS - 1] >= least)[:missing]
+                parts.append(self._summarise(positions[kept], similarities[kept], top[kept]))
+                advance(len(kept))
+                if not (missing := missing - len(kept)):
+                    break
+        if missing == wanted:
+            raise BadValueError(
+                f"no query qualifies: of the {len(order):,} tried, none has a tenth neighbour with "
+                f"a similarity of {least:g} or more (the highest is {closest:.3g}); lower "
+                f"min_similarity (--min-similarity)"
+            )
+        return Summary(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _blocks(
+        self, asking: csr_array, order: NDArray[np.int64]
+    ) -> Iterator[tuple[NDArray[np.int64], Floats]]:
+        """Candidates, and their similarities to all users. That to themselves is −1."""
+        holders, sizes, own_sizes = self._users.T.tocsr(), self.sets.sizes, np.diff(asking.indptr)
+        for block in spans(len(order), _BLOCK_CELLS // len(sizes)):
+            positions = order[block]
+            shared = (asking[positions] @ holders).toarray()
+            similarities = _jaccard(shared, own_sizes[positions, None], sizes)
+            if not self.held_out:
+                similarities[np.arange(len(positions)), positions] = -1
+            yield positions, similarities
+
+    def _summarise(
+        self, positions: NDArray[np.int64], similarities: Floats, top: Floats
+    ) -> Summary:
+        best, kth, sum_of_ten = top[:, 0], top[:, self.k - 1], top[:, :NEIGHBOURS].sum(axis=1)
+        tied, reaching = similarities == best[:, None], similarities >= kth[:, None]
+        nearest_rows = np.full((len(positions), _TIES_KEPT), -1)
+        for kept, marks in zip(nearest_rows, tied, strict=True):
+            rows = np.flatnonzero(marks)[:_TIES_KEPT]
+            kept[: len(rows)] = rows
+        others = np.maximum(similarities, 0)
+        self._worth[0] += np.einsum("q,qu->u", 1 / np.where(sum_of_ten, sum_of_ten, 1), others)
+        self._worth[1] += reaching.sum(axis=0)
+        return Summary(
+            *(positions, best, kth, sum_of_ten, others.sum(axis=1) / self._others),
+            *(tied.sum(axis=1), reaching.sum(axis=1), nearest_rows),
+        )
+
+
+def require_truth(value: object) -> GroundTruth:
+    if not isinstance(value, GroundTruth):
+        raise BadTypeError(
+            f"expected a GroundTruth, not {type(value).__name__}; make one with GroundTruth(sets)"
+        )
+    return value
+
+
+def _jaccard(shared: Any, sizes: Any, other_sizes: Any) -> Floats:
+    return shared / np.maximum(sizes + other_sizes - shared, 1)
+
+
+def _incidences(sets: Sets, queries: Sets) -> tuple[csr_array, csr_array]:
+    """The matrices of both, with one numbering of the items."""
+    if queries is sets:
+        matrix = sets._incidence()
+        return matrix, matrix
+    offsets = offsets_of(np.concatenate([sets.sizes, queries.sizes]))
+    keys = np.concatenate([part._keys[: part._offsets[-1]] for part in (sets, queries)])
+    matrix = Sets(Ids(np.arange(len(offsets) - 1)), offsets, keys)._incidence()
+    return matrix[: len(sets)], matrix[len(sets) :]
