@@ -1,5 +1,6 @@
 """privann build, add and remove"""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +9,8 @@ from typer import Argument, Option
 from privann.cli.describe import mark_if_not_private
 from privann.cli.outfiles import Force, creating, locked
 from privann.cli.output import write_facts
+from privann.cli.shards import shard_paths, write_shards
+from privann.support.errors import BadValueError
 
 if TYPE_CHECKING:
     from privann import Index
@@ -24,6 +27,9 @@ def build(
     output: Annotated[Path, Option("--output", "-o", help="The index to write.")],
     scheme: Annotated[Path | None, Option(help="The scheme; .jsonl input needs it.")] = None,
     prior: Annotated[bool, Option("--prior", help="Fit the prior for --rank posterior.")] = False,
+    shards: Annotated[
+        int | None, Option(metavar="N", help="Write N files: index-1-of-N.h5 and so on.")
+    ] = None,
     skip_bad_reports: SkipBad = False,
     force: Force = False,
 ) -> None:
@@ -32,12 +38,23 @@ def build(
     from privann.storage.files import require_index_suffix
 
     require_index_suffix(output)
-    with creating(output, force, [scheme] if scheme else []):
+    if shards is not None and prior:
+        raise BadValueError("a prior belongs to one whole index; leave out --prior or --shards")
+    with ExitStack() as claims:
+        targets = [output] if shards is None else shard_paths(output, shards)
+        for target in targets:
+            claims.enter_context(creating(target, force, [scheme] if scheme else []))
         expected = load_scheme(scheme) if scheme else None
         index = Index.from_files(files, expected, skip_bad_reports=skip_bad_reports)
         if prior:
             index.fit_prior()
-        _save(index, output)
+        if shards is None:
+            _save(index, output)
+            return
+        counts = write_shards(index, targets)
+    mark_if_not_private(index.private, "this index")
+    for target, count in zip(targets, counts, strict=True):
+        write_facts({"Wrote": f"a shard of {count:,} users to {target}"})
 
 
 def add(

@@ -1,6 +1,7 @@
 """privann query"""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,13 +11,16 @@ from privann.cli.console import notice
 from privann.cli.describe import mark_if_not_private
 from privann.cli.inputs import InputOptions, with_input_options
 from privann.cli.output import Format, FormatOption, write_rows
+from privann.cli.shards import warn_of_missing_shards
 from privann.support.errors import BadValueError
 from privann.support.threads import spans
 
 if TYPE_CHECKING:
     from privann import Neighbors
+    from privann.cluster import ShardedIndex
 
 _DEFAULT_K = 10
+_COLUMNS = ("query", "rank", "id", "score", "stderr")
 
 
 @with_input_options
@@ -37,38 +41,69 @@ def query(
     exclude: Annotated[list[str] | None, Option(help="Never return this id; repeat it.")] = None,
     rank: Annotated[str, Option(help="estimate, or posterior after build --prior.")] = "estimate",
     engine: Annotated[str, Option(help="auto, faiss or numba; the answers are equal.")] = "auto",
-    threads: Annotated[int | None, Option(help="By default, one for each core.")] = None,
+    threads: Annotated[int | None, Option(help="Default: all cores; 1 on a cluster.")] = None,
+    scheme: Annotated[Path | None, Option(help="The scheme; .jsonl shards need it.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Search on the Dask cluster at this address.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Search on N Dask workers started on this machine.")
+    ] = None,
     form: FormatOption = Format.table,
 ) -> None:
     """Find the most similar users."""
-    from privann import Index, load_sketches
+    from privann import Index, load_scheme, load_sketches
+    from privann.storage.files import is_reports
 
     if sum(map(bool, (ids, sketches, sets, everyone))) != 1:
         raise BadValueError("say what to search for with one of --id, --sketches, --sets or --all")
     if inputs.given and not sets:
         raise BadValueError(f"{', '.join(inputs.given)} applies only to the file of --sets")
-    options: dict[str, Any] = {
-        "k": _DEFAULT_K if k is None and min_score is None else k,
+    if scheduler is not None and workers is not None:
+        raise BadValueError("--scheduler uses a running cluster and --workers starts one; give one")
+    k = _DEFAULT_K if k is None and min_score is None else k
+    options: Any = {
         **{"min_score": min_score, "allow": allow or None, "exclude": exclude or None},
         **{"rank": rank, "engine": engine, "threads": threads},
     }
-    index = Index.load(files[0]) if len(files) == 1 else Index.from_files(files)
-    mark_if_not_private(index.private, "this index")
-    if sketches:
-        found = index.search(load_sketches(sketches, index.scheme), **options)
-    elif sets:
-        notice("The sets of --sets are hashed without noise: these queries have no privacy")
-        found = index.search_sets(inputs.read(sets), **options)
-    else:
-        found = index.search_ids(ids or index.ids, **options)
-    write_neighbors(found, form)
+    expected = load_scheme(scheme) if scheme else None
+    warn_of_missing_shards(files)
+    with ExitStack() as stack:
+        index: Index | ShardedIndex
+        if scheduler is not None or workers is not None:
+            from privann import cluster
+            from privann.cluster.clients import local_client, remote_client
+            from privann.cluster.index import shard_request
+
+            shard_request(k, options)  # refuse a wrong option before the shards are loaded
+            client = stack.enter_context(
+                remote_client(scheduler or "") if workers is None else local_client(workers)
+            )
+            index = stack.enter_context(cluster.ShardedIndex(client, files, expected))
+        elif len(files) == 1 and not is_reports(files[0]):
+            index = Index.load(files[0])
+            if expected:
+                expected._require_same(index.scheme, f"the sketches of {files[0]}")
+        else:
+            index = Index.from_files(files, expected)
+        mark_if_not_private(index.private, "this index")
+        batches: Iterable[Neighbors]
+        if sketches:
+            batches = [index.search(load_sketches(sketches, index.scheme), k, **options)]
+        elif sets:
+            notice("The sets of --sets are hashed without noise: these queries have no privacy")
+            batches = [index.search_sets(inputs.read(sets), k, **options)]
+        elif ids:
+            batches = [index.search_ids(ids, k, **options)]
+        elif isinstance(index, Index):
+            batches = [index.search_ids(index.ids, k, **options)]
+        else:
+            batches = index._search_everyone(k, **options)
+        write_rows(_COLUMNS, _rows(batches), form)
 
 
-def write_neighbors(found: "Neighbors", form: Format) -> None:
-    columns = found._columns()
-
-    def rows() -> Iterator[tuple[Any, ...]]:
+def _rows(batches: Iterable["Neighbors"]) -> Iterator[tuple[Any, ...]]:
+    for found in batches:
+        columns = found._columns()
         for some in spans(len(columns["id"]), 1 << 16):
-            yield from zip(*(column[some].tolist() for column in columns.values()), strict=True)
-
-    write_rows(list(columns), rows(), form)
+            yield from zip(*(columns[name][some].tolist() for name in _COLUMNS), strict=True)

@@ -1,0 +1,75 @@
+"""The clients that the command line uses: of a running scheduler, or of a cluster of its own."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from privann.cluster.connection import require_dask
+from privann.support import checks
+from privann.support.errors import BadValueError, StateError, quoted
+
+_LOOPBACK = "127.0.0.1"
+_MAX_WORKERS = 256
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def local_client(workers: int) -> Iterator[Any]:
+    """Single-threaded worker processes on this machine, which end with the block."""
+    checks.integer("workers", workers, 1, _MAX_WORKERS)
+    distributed = require_dask()
+    import dask
+
+    # Dask starts its HTTP servers even without a dashboard, the scheduler's on every interface
+    # unless told otherwise. Here they are on loopback, with nothing to serve.
+    no_pages = {f"distributed.{node}.http.routes": list[str]() for node in ("scheduler", "worker")}
+    with (
+        _quiet(),
+        tempfile.TemporaryDirectory(prefix="privann-") as scratch,
+        dask.config.set({**no_pages, "temporary-directory": scratch}),
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            security=True,  # keys for this run: whoever may connect can run code as this user
+            memory_limit=None,  # equal shares of the memory would not suit unequal shards
+            silence_logs=logging.CRITICAL,
+            env={"PYTHONWARNINGS": "ignore"},  # those that matter are raised in this process
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def remote_client(address: str) -> Iterator[Any]:
+    """A client of a running scheduler. Keys for TLS come from Dask's configuration."""
+    distributed = require_dask()
+    remedy = "give the address that `dask scheduler` prints, such as tcp://10.0.0.1:8786"
+    if not address.strip():  # Dask would start a cluster of its own
+        raise BadValueError(f"the scheduler's address is empty; {remedy}")
+    with _quiet():
+        try:
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise StateError(
+                f"cannot connect to a scheduler at {quoted(address)} ({quoted(error, 200)}); "
+                f"check that it runs, and {remedy}"
+            ) from None
+        with client:
+            yield client
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs tracebacks for failures that we recover from, or report in one message."""
+    before = logging.root.manager.disable
+    logging.disable()
+    try:
+        yield
+    finally:
+        logging.disable(before)

@@ -1,0 +1,142 @@
+"""What runs on a worker: keeping one shard, and answering questions about it.
+
+Nothing here draws noise or writes a file, so Dask may run any task twice.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from privann.schemes.base import Scheme
+from privann.schemes.codecs import Packed
+from privann.schemes.sketches import Sketches
+from privann.search.index import Index
+from privann.search.neighbors import Neighbors
+from privann.search.request import Request
+from privann.sets.ids import Ids
+from privann.support.errors import PrivannError, StateError
+from privann.support.files import reading
+
+
+@dataclass(frozen=True)
+class Source:
+    """All that any worker needs to load a shard."""
+
+    path: Path
+    scheme: Scheme | None = None  # for reports, which do not contain theirs
+    digest: str | None = None  # of what the file held at opening; None until that is known
+
+
+class Slot:
+    """The place of one shard on one worker. It is filled by the first task that needs it.
+
+    A slot is the result of a task, so the scheduler frees it when its client goes, even one that
+    crashes. It pickles as an empty slot: if Dask moves or spills it, no sketch is copied.
+    """
+
+    def __init__(self, evicted: bool = False) -> None:
+        self.evicted = evicted
+        self._index: Index | None = None
+        self._loading = Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Slot, (self.evicted or self._index is not None,)
+
+    def index(self, source: Source) -> Index:
+        with self._loading:
+            if self._index is None:
+                index = Index.from_files([source.path], source.scheme)
+                if source.digest is not None and source.digest != _digest(index):
+                    raise StateError(
+                        f"{source.path} has changed since this index was opened, and a worker had "
+                        f"to read it again; open a new ShardedIndex, or put the old file back"
+                    )
+                self._index, self.evicted = index, False
+            return self._index
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A refusal travels as a result: the worker logs nothing, and the caller picks the first."""
+
+    value: Any = None
+    refusal: PrivannError | None = None
+    was_evicted: bool = False
+
+
+def serve(work: Callable[[Index], Any], slot: Slot, source: Source) -> Reply:
+    was_evicted = slot.evicted
+    try:
+        return Reply(work(slot.index(source)), was_evicted=was_evicted)
+    except PrivannError as refusal:
+        return Reply(refusal=refusal.with_traceback(None))  # its frames would keep a shard alive
+    except MemoryError:
+        shortage = f"a worker ran out of memory on {source.path}; add workers, or ask for less"
+        return Reply(refusal=StateError(shortage))
+
+
+def file_sizes(paths: list[Path]) -> Reply:
+    """Asked of a worker, since the caller need not see the workers' storage."""
+    sizes = []
+    try:
+        for path in paths:
+            with reading(path) as file:
+                sizes.append(os.fstat(file.fileno()).st_size)
+    except PrivannError as refusal:
+        return Reply(refusal=type(refusal)(f"{refusal} on every worker"))
+    return Reply(sizes)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What the caller knows of a shard. Its size does not depend on the number of users."""
+
+    scheme_json: str
+    count: int
+    private: bool
+    all_integers: bool
+    key_range: tuple[int, int] | None
+    digest: str
+
+
+def summary(index: Index) -> Summary:
+    table = index._store.table
+    keys = table.ids.keys
+    return Summary(
+        *(index.scheme._to_json(), len(index), index.private, table.all_integers),
+        (int(keys.min()), int(keys.max())) if len(keys) else None,
+        _digest(index),
+    )
+
+
+def _digest(index: Index) -> str:
+    """Of what was loaded, not of the file, which could be replaced between two readings."""
+    digest = xxhash.xxh3_128(f"{index.scheme.fingerprint} {index.private} {len(index)}".encode())
+    for array in (index._store.table.ids.keys, index._store.vectors):
+        digest.update(array.reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def neighbors(packed: Packed, noisy: bool, request: Request, index: Index) -> Neighbors:
+    """The shard's own best. The queries come without their ids, which no worker needs."""
+    queries = Sketches(index.scheme, Ids(np.arange(len(packed))), packed)
+    return index._search(queries, noisy, request)
+
+
+def sketches_of(ids: Ids, index: Index) -> tuple[NDArray[np.intp], Packed]:
+    """The positions in ``ids`` of the users who are in this shard, and their sketches."""
+    rows = index._store.table.rows_of(ids)
+    here = np.flatnonzero(rows >= 0)
+    return here, index._store.codec.from_vectors(index._store.vectors[rows[here]])
+
+
+def users_in(rows: slice, index: Index) -> tuple[Ids, Packed]:
+    store = index._store
+    return store.table.ids[rows], store.codec.from_vectors(store.vectors[rows])
