@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from privann import __version__
-from privann.cli import build, info, init, query, sketch
+from privann.cli import bench, build, info, init, query, sketch
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -37,5 +37,6 @@ for _command in (
     build.remove,
     query.query,
     info.info,
+    bench.bench,
 ):
     app.command()(_command)

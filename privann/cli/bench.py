@@ -1,0 +1,158 @@
+"""privann bench"""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from privann.cli.console import notice
+from privann.cli.inputs import InputOptions, with_input_options
+from privann.cli.outfiles import Force, creating, require_free
+from privann.cli.output import Format, FormatOption, write_prose, write_rows
+from privann.support.errors import BadValueError
+
+if TYPE_CHECKING:
+    from privann import Sets
+
+_LEGEND = (
+    "R@k: the share of queries whose top k hold the true nearest neighbour. Approx: how similar "
+    "the top 10 are, as a share of the true ten. recall@{k}: the share of the top {k} that belong "
+    "there. After ± comes the 95 % interval over fresh seeds. advantage: how well the best "
+    "attacker tells whether an item is in a set (0 is a coin toss, 1 is certainty). same answer: "
+    "one list for all queries, chosen with hindsight from the raw sets."
+)
+
+
+def _scheme(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Schemes", show_default=False)
+
+
+def _measuring(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Measuring")
+
+
+@with_input_options
+def bench(
+    file: Annotated[Path, Argument(help="Users' sets: public or test data.")],
+    inputs: InputOptions,
+    mechanism: Annotated[
+        list[str] | None, _scheme("rr, noisy, bloom or minhash; repeat it. Default: all private.")
+    ] = None,
+    epsilon: Annotated[list[float] | None, _scheme("The privacy budget ε; repeat it.")] = None,
+    num_hashes: Annotated[list[int] | None, _scheme("Length; repeat it. Default: chosen.")] = None,
+    num_bits: Annotated[list[int] | None, _scheme("Length, for bloom; repeat it.")] = None,
+    min_size: Annotated[
+        int | None, _scheme("Leave out smaller sets, and protect this size. Default: the smallest.")
+    ] = None,
+    delta: Annotated[float | None, _scheme("The highest δ; 1e-4 if left out.")] = None,
+    buckets: Annotated[int | None, _scheme("The range of a hash; 2 if left out.")] = None,
+    protected_items: Annotated[int | None, _scheme("Items that ε covers; 1 if left out.")] = None,
+    calibration: Annotated[str | None, _scheme("exact (the default) or paper.")] = None,
+    query_by: Annotated[
+        list[str] | None, _measuring("sketch (the default), or set: the user's own; repeat it.")
+    ] = None,
+    rank: Annotated[
+        list[str] | None, _measuring("estimate (the default) or posterior; repeat it.")
+    ] = None,
+    k: Annotated[int, _measuring("The k of recall@k.", "-k", "--k")] = 10,
+    max_queries: Annotated[int, _measuring("Sample this many, if more qualify.")] = 2000,
+    min_similarity: Annotated[float, _measuring("What a query's 10th neighbour must reach.")] = 0.1,
+    runs: Annotated[int, _measuring("Fresh seeds for each scheme.")] = 6,
+    seed: Annotated[int | None, _measuring("Makes the benchmark repeatable.")] = None,
+    threads: Annotated[int | None, _measuring("Default: all cores.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw R@10 into a .png, .svg or .pdf file.")] = None,
+    form: FormatOption = Format.table,
+    force: Force = False,
+) -> None:
+    """Measure what privacy costs in recall, on sets that you may see."""
+    import numpy as np
+
+    from privann.evaluation import GroundTruth, benchmark, report
+    from privann.evaluation.settings import chosen_mechanisms, scheme_grid
+
+    single = {
+        "delta": delta,
+        "buckets": buckets,
+        "protected_items": protected_items,
+        "calibration": calibration,
+    }
+    choices: dict[str, list[Any]] = {
+        **{"epsilon": epsilon or [], "num_hashes": num_hashes or [], "num_bits": num_bits or []},
+        **{name: [] if value is None else [value] for name, value in single.items()},
+    }
+    kinds = chosen_mechanisms(mechanism or [], choices)
+    if plot:
+        from privann.evaluation import plots
+
+        plots.plot_format(plot)
+        require_free(plot, force, [file])
+
+    sets, queries = _users_and_queries(file, inputs, min_size)
+    if min_size is None:
+        min_size = int(min(part.sizes.min() for part in (sets, queries or sets)))
+    schemes = scheme_grid(kinds, choices, min_size, int(np.median(sets.sizes)))
+    truth = GroundTruth(
+        sets, queries, k=k, min_similarity=min_similarity, max_queries=max_queries, seed=seed or 0
+    )
+    results = benchmark(
+        truth,
+        schemes,
+        query_by=query_by or "sketch",
+        rank=rank or "estimate",
+        runs=runs,
+        seed=seed,
+        threads=threads,
+    )
+
+    scope = f"{len(sets):,} users, {len(truth):,} {'held-out ' * truth.held_out}queries"
+    notice(f"{scope}, sets of {min_size:,} or more, {runs:,} run{'s' * (runs > 1)} of each scheme")
+    baselines = report.baselines_of(truth)
+    to_rows = report.short_rows if form is Format.table else report.full_rows
+    rows = to_rows(truth, results, baselines)
+    write_rows(list(rows[0]), [list(row.values()) for row in rows], form)
+    if form is Format.table:
+        print()
+        write_prose(_LEGEND.format(k=k))
+    if plot:
+        with creating(plot, force, [file]):
+            plots.save_figure(
+                plots.recall_figure(results, baselines, f"{file.name}: {scope}"), plot
+            )
+        notice(f"Wrote {plot}")
+
+
+def _users_and_queries(
+    file: Path, inputs: InputOptions, min_size: int | None
+) -> tuple["Sets", "Sets | None"]:
+    """The sets that are large enough. A file of ann-benchmarks brings its own queries."""
+    from privann.sets.readers import read_ann_benchmarks
+    from privann.support import checks
+
+    least = 1 if min_size is None else checks.integer("--min-size", min_size, 1)
+
+    def large_enough(sets: "Sets", role: str) -> "Sets":
+        kept = sets[sets.sizes >= least]
+        wanted = f"{least:,} item{'s' * (least > 1)}"
+        if not len(kept):
+            raise BadValueError(
+                f"none of the {len(sets):,} {role} has {wanted} or more (the largest set has "
+                f"{sets.sizes.max(initial=0):,}); lower --min-size, or keep more of the input"
+            )
+        if len(kept) < len(sets):
+            notice(f"Left out {len(sets) - len(kept):,} {role} with fewer than {wanted}")
+        return kept
+
+    # With flags for reading, the general reader explains that none applies to such a file.
+    if _is_hdf5(file) and not inputs.given:
+        train, test = read_ann_benchmarks(file)
+        return large_enough(train, "users"), large_enough(test, "queries") if len(test) else None
+    return large_enough(inputs.read(file), "users"), None
+
+
+def _is_hdf5(file: Path) -> bool:
+    import h5py
+
+    with suppress(OSError):  # the reader has better words for a file that cannot be opened
+        return bool(h5py.is_hdf5(file))
+    return False

@@ -1,0 +1,105 @@
+"""Recall against ε and against the attacker's advantage.
+
+Figures are made without pyplot, so no window opens and no global state changes.
+"""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from privann.evaluation.benchmarking import BenchmarkResult
+from privann.evaluation.report import Baselines, length_of
+from privann.support.errors import BadValueError, printable
+from privann.support.files import PathLike, as_path, replacing
+
+_FORMATS = ("png", "svg", "pdf")
+_MARKERS = "osD^vPX"
+_LONGEST_TITLE = 100
+
+
+def plot_format(path: PathLike) -> str:
+    form = as_path(path).suffix.lower().removeprefix(".")
+    if form not in _FORMATS:
+        raise BadValueError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
+    return form
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure in the format of its suffix, replacing any file there in one step."""
+    form = plot_format(path)
+    with replacing(path) as file, warnings.catch_warnings():
+        # A title in a script that the font lacks shows boxes, which needs no warning a letter.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(file, format=form, dpi=110)
+
+
+def recall_figure(results: Sequence[BenchmarkResult], baselines: Baselines, title: str) -> Figure:
+    """R@10 with its intervals, twice: ε alone would flatter a mechanism that spends it all."""
+    series = _series(results)
+    legend_rows = -(-(len(series) + len(baselines)) // 3)
+    figure = Figure(figsize=(9.5, 4 + 0.22 * legend_rows), layout="constrained")
+    by_epsilon, by_advantage = figure.subplots(1, 2, sharey=True)
+    for number, (label, points) in enumerate(series.items()):
+        style = {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)]}
+        promises = [point.scheme.guarantee for point in points]
+        _draw(by_advantage, [p.advantage for p in promises], points, label=label, **style)
+        if points[0].scheme.private:
+            _draw(by_epsilon, [p.epsilon for p in promises], points, **style)
+        else:
+            by_epsilon.axhline(points[0].quality.r10.mean, color=style["color"], linewidth=1)
+    for (name, quality), dashes in zip(baselines.items(), cycle((":", "--"))):
+        for axes in (by_epsilon, by_advantage):
+            axes.axhline(quality.r10.mean, color="0.35", linestyle=dashes, linewidth=1, label=name)
+
+    by_epsilon.set(xlabel="ε", ylabel="R@10", xlim=(0, None), ylim=(0, None))
+    by_advantage.set(xlabel="attacker's advantage (0 is a coin toss)", xlim=(0, 1.03))
+    for axes in (by_epsilon, by_advantage):
+        axes.grid(alpha=0.25)
+    figure.legend(
+        *by_advantage.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+    )
+    text = printable(title)
+    text = text if len(text) <= _LONGEST_TITLE else "…" + text[-_LONGEST_TITLE:]
+    figure.suptitle(text, parse_math=False, usetex=False)  # it may hold a file's name
+    return figure
+
+
+def _draw(axes: Axes, places: list[float], points: list[BenchmarkResult], **style: Any) -> None:
+    low, mean, high = np.transpose(
+        [
+            (point.quality.r10.low, point.quality.r10.mean, point.quality.r10.high)
+            for point in points
+        ]
+    )
+    errors = np.nan_to_num([mean - low, high - mean])
+    axes.errorbar(places, mean, errors, markersize=4, capsize=2, **style)
+
+
+def _series(results: Sequence[BenchmarkResult]) -> dict[str, list[BenchmarkResult]]:
+    """Results by the label of their line, in order of ε."""
+    groups = defaultdict(list)
+    for result in results:
+        notes = [
+            *["not private"] * (not result.scheme.private),
+            *["own set"] * (result.query_by == "set"),
+            *[result.rank] * (result.rank != "estimate"),
+        ]
+        groups[type(result.scheme).__name__, *notes].append(result)
+    series = defaultdict(list)
+    for (name, *notes), group in groups.items():
+        # Lengths that were chosen to suit each ε make one line; lengths that are compared do not.
+        one_line = len({result.scheme.guarantee.epsilon for result in group}) == len(group)
+        one_line &= len({length_of(result) for result in group}) > 1
+        for result in sorted(group, key=lambda result: result.scheme.guarantee.epsilon):
+            length = [] if one_line else [f"length {length_of(result):,}"]
+            series[", ".join([name, *length, *notes])].append(result)
+    return series
