@@ -77,7 +77,10 @@ class OverlapEstimator(Estimator):
     def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
         x, y, union = self._sizes(*_tallies(queries, stored))
         x, y = np.maximum(x, 0), np.maximum(y, 0)
-        return self.stderr_at(x, y, np.clip(union, np.maximum(x, y), x + y))
+        possible = np.clip(union, np.maximum(x, y), x + y)
+        # A union that came out smaller than it can be has magnified the score, and its error too.
+        magnified = np.maximum(possible / np.maximum(union, self.floor), 1)
+        return self.stderr_at(x, y, possible) * magnified
 
     def stderr_at(self, x: Any, y: Any, union: Any) -> Any:
         """The standard error for sets and a union of these true sizes, by the delta method."""

@@ -80,6 +80,8 @@ def _collection(items: Any) -> Sequence[Any]:
 def _ids_for(count: int, ids: Iterable[Any] | None) -> Ids:
     if ids is None:
         return Ids(np.arange(count, dtype=np.int64))
+    if isinstance(ids, set | frozenset):
+        raise BadTypeError("ids is a set, which has no order to pair with the sets; pass a list")
     column = Ids.of(ids)
     if len(column) != count:
         raise BadValueError(f"there are {count:,} sets but {len(column):,} ids; give one id a set")

@@ -39,7 +39,7 @@ def canonical(value: object, role: str, max_bytes: int) -> int | str:
         size = len(text.encode())
     except UnicodeEncodeError:
         raise BadValueError(
-            f"an {role} is not valid Unicode (it has a lone surrogate); decode its source again"
+            f"an {role} is not valid Unicode (it has a lone surrogate); save its source as UTF-8"
         ) from None
     if size > max_bytes:
         raise BadValueError(too_long.format(role, max_bytes))
