@@ -76,6 +76,8 @@ SAVED = {
     "savetxt": CLEAN.replace("702", "7.020000000000000000e+02"),
     "rows in any order": table([HEADER, *(ROWS[i] for i in (2, 4, 0, 5, 3, 1, 0))]),
     "files joined": table([HEADER, *ROWS[:2]]) + "\ufeff" + table([HEADER, *ROWS[2:]]),
+    "markdown": table([("", *row, "") for row in (HEADER, ["---"] * 3, *ROWS)], " | "),
+    "title of one word": "Plays\n" + table([("wer", "was", "wie gut"), *ROWS]),
     "code fence": f"```csv\n{CLEAN}```\n",
 }
 

@@ -9,6 +9,8 @@ from decimal import Decimal
 import h5py
 import numpy as np
 import openpyxl
+import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -103,6 +105,14 @@ def test_parquet_values_of_any_numeric_kind(read, same, values):
     same(read(parquet(PAIRS | {"rating": values}), min_value=0.7), {"b": [7], "a": []})
 
 
+def test_parquet_as_pandas_and_polars_write_it(read, same):
+    frame = pd.DataFrame(PAIRS, index=[5, 1, 9])
+    same(read(written(frame.astype({"user": "category"}).to_parquet)), SETS)
+    same(read(written(frame.groupby("user", sort=False)[["item"]].agg(list).to_parquet)), SETS)
+    lists = pl.DataFrame(PAIRS).cast(pl.String).group_by("user", maintain_order=True).agg("item")
+    same(read(written(lists.write_parquet)), SETS)
+
+
 def test_parquet_lists(read, same):
     items = [["x", "y", "x"], [], ["5"]]
     expected = {3: ["x", "y"], 1: [], 2: [5]}
@@ -195,6 +205,18 @@ def test_refusals(read, message):
     content, keywords = REFUSED[message]
     with pytest.raises(PrivannError, match=message):
         read(content, **keywords)
+
+
+def test_no_damaged_byte_in_a_parquet_footer_ends_the_process(read):
+    whole = parquet({"items": [[1, 2], []]}, store_schema=False)
+    footer = range(len(whole) - 8 - int.from_bytes(whole[-8:-4], "little"), len(whole))
+    refused = 0
+    for at in footer:
+        try:
+            read(whole[:at] + bytes([whole[at] ^ 2]) + whole[at + 1 :])
+        except PrivannError:
+            refused += 1
+    assert refused > len(footer) / 10
 
 
 @pytest.mark.parametrize(

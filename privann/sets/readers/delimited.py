@@ -110,5 +110,5 @@ def _refuse_lists_in_cells(rows: Rows, separator: str, options: Options) -> None
     """An id, a tab and then items between spaces would otherwise be a set of one item."""
     if options.layout == "lines" and rows.widths.max() == 2:
         for other in _NAMES:
-            if other != separator and matching(rows.column(1), re.escape(other)).mean() >= 0.5:
+            if other != separator and matching(rows.column(1), re.escape(other)).any():
                 raise _unclear(separator, other)

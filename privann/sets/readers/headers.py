@@ -83,7 +83,7 @@ def find_top(rows: Rows, options: Options, unit: str) -> Top:
     elif options.layout in ("lines", "baskets"):
         is_header = None if options.skip_lines is None and _begins_oddly(table, options) else False
     else:
-        is_header = _looks_like_header(table)
+        is_header = _looks_like_header(table, options)
     if is_header is None:
         line = int(table.lines[0])
         raise BadValueError(
@@ -123,11 +123,12 @@ def _refuse_data_above(rows: Rows, header: int, options: Options, unit: str) -> 
 
 
 def _count_titles(rows: Rows, options: Options) -> int:
-    """Comments and, above pairs, lone cells with several words."""
+    """Comments and, above pairs, lone cells of words."""
     in_pairs = options.layout in (None, "pairs") and usual(rows.widths) > 1
     for number in range(min(len(rows) - 1, _TITLE_ROWS)):
         cells = [cell for cell in rows.row(number, _INSPECTED_COLUMNS) if cell]
-        lone = in_pairs and len(cells) == 1 and " " in cells[0]
+        wordy = " " in cells[0] or (rows.counts[number] == 1 and cells[0].isalpha())
+        lone = in_pairs and len(cells) == 1 and wordy
         if not _is_comment(rows, number) and (not lone or _recurs(rows[number:], 0)):
             return number
     return min(len(rows) - 1, _TITLE_ROWS)
@@ -139,7 +140,7 @@ def _recurs(rows: Rows, position: int) -> bool:
     return bool(column[0].as_py()) and pc.index(column[1:], column[0]).as_py() >= 0
 
 
-def _looks_like_header(rows: Rows) -> bool | None:
+def _looks_like_header(rows: Rows, options: Options) -> bool | None:
     """Whether a first row with no known words differs as a header does. None if unclear."""
     cells, below = rows.row(0, _INSPECTED_COLUMNS), rows[1:]
     filled = [i for i, cell in enumerate(cells) if cell]
@@ -164,8 +165,9 @@ def _looks_like_header(rows: Rows) -> bool | None:
         return True
     if meaning(cells[filled[0]]) in ("user", "id"):
         return True
-    if len(np.unique(rows.widths)) > 1 and len(pc.unique(rows.column(0))) == len(rows):
-        return False  # these are no pairs, and the doubt about the layout is the one to report
+    said_pairs = options.layout or options.names_columns
+    if not said_pairs and len(pc.unique(rows.column(filled[0]))) == len(rows):
+        return False  # these may be no pairs, and the doubt about the layout is the one to report
     return None
 
 

@@ -6,13 +6,14 @@ import pyarrow.compute as pc
 
 from privann.sets.readers.columns import meaning, numbered_meaning
 from privann.sets.readers.headers import Top, usual
-from privann.sets.readers.options import COLUMN_OPTIONS, LAYOUTS, Options, option
+from privann.sets.readers.options import LAYOUTS, Options, option
 from privann.sets.readers.rows import Rows
 from privann.sets.readers.tokens import keys_of, matching
 from privann.support.errors import BadValueError
 
 _WIDEST_GUESSED_PAIRS = 8  # wider rows with no header are as likely baskets of one size
 _FEWEST_COUNTED_IDS = 20
+_DATE = r"^(\d{4}-\d\d-\d\d|\d\d?[-/.]\d\d?[-/.]\d{4})($|[ T])"
 _PAIRS, _LINES, _BASKETS = (option("layout", name) for name in LAYOUTS)
 
 
@@ -55,11 +56,30 @@ def refuse_lists_in_cells(users: pa.Array, items: pa.Array) -> None:
         )
 
 
+def refuse_doubtful_columns(top: Top, sample: Rows, options: Options, user: int, item: int) -> None:
+    """Columns that were taken for the user and the item, and do not look the part."""
+    names = top.names if top.certain else [""] * (max(user, item) + 1)
+    doubt = ""
+    if options.user_column is None and user == 0 and meaning(names[user]) != "user":
+        doubt = "the first column counts the rows" if begins_with_row_numbers(sample) else ""
+    if options.item_column is None and meaning(names[item]) != "item":
+        doubt = (
+            f"column {item} holds dates" if matching(sample.column(item), _DATE).all() else doubt
+        )
+    if doubt:
+        raise BadValueError(
+            f"{doubt}, so it is not clear which are the user and the item; name them with "
+            f"{option('user_column')} and {option('item_column')}"
+        )
+    if options.layout is None:
+        refuse_lists_in_cells(sample.column(user), sample.column(item))
+
+
 def guess_layout(top: Top, sample: Rows, options: Options, unit: str) -> str:
     margin = margin_of(top, sample)
     names, ids, widths = top.names[margin:], sample.column(margin), sample.widths - margin
     repeats, even = _repeats(ids), widths.min() == widths.max()
-    if set(options.given) & set(COLUMN_OPTIONS) or (len(names) > 1 and repeats):
+    if options.names_columns or (len(names) > 1 and repeats):
         return "pairs"
     if top.certain and (layout := _layout_of_header(names, int(widths.max()))):
         return layout

@@ -1,6 +1,8 @@
 """What the caller asks of a reader, and what the reader tells the caller."""
 
+import codecs
 import numbers
+import re
 from dataclasses import dataclass, field, fields
 
 from privann.support import checks
@@ -96,6 +98,10 @@ class Options:
         return [f.name for f in fields(self) if getattr(self, f.name) is not f.default]
 
     @property
+    def names_columns(self) -> bool:
+        return not set(self.given).isdisjoint(COLUMN_OPTIONS)
+
+    @property
     def uses_values(self) -> bool:
         return self.min_value is not None or self.top is not None
 
@@ -124,10 +130,14 @@ def _checked_separator(separator: str) -> str:
 def _check_encoding(encoding: str) -> None:
     try:
         "\n".encode(encoding)
+        # Python's codecs include escape schemes that no file of text is written in.
+        usable = not re.search("escape|idna|punycode", codecs.lookup(encoding).name)
     except (LookupError, ValueError):
+        usable = False
+    if not usable:
         raise BadValueError(
             f'{quoted(encoding)} is not a text encoding; give a name such as "utf-8" or "cp1252"'
-        ) from None
+        )
 
 
 @dataclass

@@ -18,6 +18,7 @@ from privann.support.errors import BadTypeError, BadValueError, PrivannError
 from privann.support.progress import progress
 
 _BLOCK_VALUES = 1 << 20
+_AS_TEXT = "if you trust it, save it as text"
 
 Batches = Iterator[tuple[NDArray[np.int64], list[pa.Array]]]
 
@@ -60,6 +61,7 @@ def _read(file: BinaryIO, size: int, collector: Collector) -> Sets:
     if len(lists) > 1:
         raise BadValueError(f"several columns hold lists; name one with {option('item_column')}")
     chosen = lists if layout == "baskets" else columns.choose(options, notes, item=lists[0])
+    _check_list_size(table, lists[0], size)
     return _read_lists(_batches(file, table, chosen), collector)
 
 
@@ -68,7 +70,19 @@ def _check_declared_size(metadata: pq.FileMetaData, size: int) -> None:
     groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     rows = max(metadata.num_rows, sum(group.num_rows for group in groups))
     unpacked = sum(group.total_byte_size for group in groups)
-    check_expansion(max(8 * rows, unpacked), size, "if you trust it, save it as text")
+    check_expansion(max(8 * rows, unpacked), size, _AS_TEXT)
+
+
+def _check_list_size(table: pq.ParquetFile, position: int, size: int) -> None:
+    """Lists are decoded whole, and a single one may declare billions of items."""
+    name, metadata = table.schema_arrow.names[position], table.metadata
+    leaves = [i for i, leaf in enumerate(table.schema) if leaf.path.startswith(f"{name}.")]
+    # Asking for a column's damaged metadata aborts the process. A scan meets the same damage first,
+    # raises an exception for it, and keeps no values.
+    table.scan_contents([table.schema.column(leaf).path for leaf in leaves])
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    items = sum(group.column(leaf).num_values for group in groups for leaf in leaves)
+    check_expansion(8 * items, size, _AS_TEXT)
 
 
 def _batches(file: BinaryIO, table: pq.ParquetFile, chosen: list[int]) -> Batches:
@@ -76,21 +90,17 @@ def _batches(file: BinaryIO, table: pq.ParquetFile, chosen: list[int]) -> Batche
     names = [table.schema_arrow.names[position] for position in chosen]
     if any(table.schema_arrow.names.count(name) > 1 for name in names):
         raise BadValueError("two columns have the same name; rename one")
-    size = file.seek(0, 2)
     # Read as dictionaries, long texts that repeat are held once.
     leaves = [leaf.path for leaf in table.schema if leaf.physical_type == "BYTE_ARRAY"]
     table = pq.ParquetFile(file, read_dictionary=leaves, page_checksum_verification=True)
     has_lists = any(is_list(table.schema_arrow.field(name).type) for name in names)
     step = _BLOCK_VALUES >> 7 if has_lists else _BLOCK_VALUES
-    row = values = 0
+    row = 0
     with progress("Reading", table.metadata.num_rows) as advance:
         for group in range(table.num_row_groups):  # a dictionary ends with its row group
             for batch in table.iter_batches(step, [group], names, use_threads=False):
                 batch.validate(full=True)
-                arrays = [batch.column(name) for name in names]
-                values += max(len(a.values) if is_list(a.type) else len(a) for a in arrays)
-                check_expansion(8 * values, size, "if you trust it, save it as text")
-                yield np.arange(row, row + len(batch)) + 1, arrays
+                yield np.arange(row, row + len(batch)) + 1, [batch.column(name) for name in names]
                 row += len(batch)
                 advance(len(batch))
     if row != table.metadata.num_rows:

@@ -1,5 +1,6 @@
 """Reading rows of cells as pairs, lines or baskets."""
 
+import re
 from collections.abc import Iterator
 from itertools import chain
 
@@ -9,13 +10,14 @@ import pyarrow.compute as pc
 
 from privann.sets.batch import Sets
 from privann.sets.readers.collect import Collector, Fault, bad_values
-from privann.sets.readers.columns import Columns, meaning
+from privann.sets.readers.columns import Columns
 from privann.sets.readers.headers import COMMENT, Top, find_top, usual
 from privann.sets.readers.layouts import (
     begins_with_row_numbers,
     counted_cells,
     guess_layout,
     margin_of,
+    refuse_doubtful_columns,
     refuse_lists_in_cells,
 )
 from privann.sets.readers.options import PAIR_OPTIONS, Notes, Options, option
@@ -24,6 +26,9 @@ from privann.sets.readers.tokens import Tokens, matching, text_buffers
 from privann.sets.readers.values import ValueReader
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_COLUMNS
+
+_RULE = re.compile("[-=:+]{3,}")  # under the header, as Markdown and database shells print it
+_TOTALS = ("Total", "TOTAL", "Totals", "Grand Total", "Sum", "Summe", "Gesamt")
 
 
 def read_rows(
@@ -37,7 +42,10 @@ def read_rows(
         return collector.finish()
     top = find_top(first, options, notes.unit)
     _note_top(top, first, collector)
-    rest = chain([first[top.titles + bool(top.names) :]], blocks)
+    first = first[top.titles + bool(top.names) :]
+    if top.names and len(first) and _RULE.fullmatch("".join(first.row(0, MAX_COLUMNS))):
+        first = first[1:]
+    rest = chain([first], blocks)
     blocks = filter(len, (_data_rows(rows, top, notes) for rows in rest))
     sample = next(blocks, None)
     if sample is None:
@@ -92,6 +100,13 @@ def _not_data(rows: Rows) -> list[Fault]:
     ]
 
 
+def _total(users: pa.Array) -> Fault:
+    """A spreadsheet's last row, whose sums would pass for an item and a value."""
+    bad = np.zeros(len(users), bool)
+    bad[-1] = users[-1].as_py() in _TOTALS and pc.index(users, users[-1]).as_py() == len(users) - 1
+    return bad, lambda row: "it looks like a row of totals"
+
+
 def _tokens(cells: pa.Array, role: str, notes: Notes) -> Tokens:
     if (text_buffers(cells)[0] == ord("\n")).any():
         # Two stray quotation marks look the same, and would swallow the rows between them.
@@ -126,23 +141,17 @@ def _read_pairs(
     if margin and top.names and matching(sample.column(margin - 1), ".").any():
         notes.guess("an index column on the left")
     user, item, *value = Columns(top.names, width, top.certain).choose(options, notes, margin)
-    named = options.user_column is not None or (top.certain and meaning(top.names[0]) == "user")
-    if user == 0 and not named and begins_with_row_numbers(sample):
-        raise BadValueError(
-            f"the first column counts the rows, so it may not be the user; name the columns "
-            f"with {option('user_column')} and {option('item_column')}"
-        )
-    if options.layout is None:
-        refuse_lists_in_cells(sample.column(user), sample.column(item))
+    refuse_doubtful_columns(top, sample, options, user, item)
     reader = ValueReader(options.decimal, notes, point_is_usual=separator in (",", None))
     for rows in blocks:
-        faults = [*_not_data(rows), _misshapen(rows, width, padded=separator is None)]
+        ids = rows.column(user)
+        faults = [*_not_data(rows), _total(ids), _misshapen(rows, width, padded=separator is None)]
         values = None
         if value:
             cells = rows.column(value[0])
             values = reader.read(cells, rows.lines)
             faults.append(bad_values(values, cells))
-        users = _tokens(rows.column(user), "id", notes)
+        users = _tokens(ids, "id", notes)
         items = _tokens(rows.column(item), "item", notes)
         collector.add_pairs(rows.lines, users, items, values, faults)
     return collector.finish(reader.settle())

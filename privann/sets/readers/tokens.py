@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from privann.sets.kernels import text_keys
 from privann.sets.readers.options import Notes
-from privann.support.limits import MAX_ID_BYTES, MAX_ITEM_BYTES
+from privann.support.limits import MAX_ID_BYTES, MAX_ITEM_BYTES, MAX_MARKS_IN_A_ROW
 
 EXACT_FLOATS = 1 << 53  # from here on, several integers share one float64
 NOT_TEXT = "\0"  # begins a worksheet's dates and errors; no text file or XML holds it
@@ -39,6 +39,7 @@ class Flaw(IntEnum):
     UNICODE = 6
     DATE = 7
     GROUPED = 8
+    MARKS = 9
 
     def cause(self, role: str) -> str:
         return {
@@ -50,6 +51,7 @@ class Flaw(IntEnum):
             Flaw.UNICODE: f"the {role} is not valid Unicode",
             Flaw.DATE: f"the {role} is a date or an error value, not text or a number",
             Flaw.GROUPED: f"the {role} seems to be a number saved with a thousands separator",
+            Flaw.MARKS: f"the {role} has over {MAX_MARKS_IN_A_ROW} combining marks in a row",
         }[self]
 
 
@@ -81,9 +83,17 @@ class Tokens:
     @classmethod
     def of(cls, texts: pa.LargeStringArray, role: str, flaws: Any = None) -> Self:
         """``role`` is "id" or "item". ``flaws`` are those that the caller has already found."""
-        texts = _composed(texts.fill_null("") if texts.null_count else texts)
-        sizes = np.diff(text_buffers(texts)[1])
+        texts = texts.fill_null("") if texts.null_count else texts
         found = np.zeros(len(texts), np.uint8)
+        sizes = np.diff(text_buffers(texts)[1])
+        # Normalising takes time with the square of a run of combining marks, so these go first.
+        found[sizes > _MAX_BYTES[role]] = Flaw.LONG
+        for row in np.flatnonzero((sizes > 2 * MAX_MARKS_IN_A_ROW) & (found == 0)):
+            found[row] = Flaw.MARKS * _piles_up_marks(texts[row].as_py())
+        if found.any():
+            texts = pc.if_else(found > 0, pa.scalar("?", texts.type), texts)
+        texts = _composed(texts)
+        sizes = np.diff(text_buffers(texts)[1])
         found[sizes == 0] = Flaw.EMPTY
         found[sizes > _MAX_BYTES[role]] = Flaw.LONG
         if flaws is not None:
@@ -138,6 +148,11 @@ def _spelt_out(cell: str) -> str:
     number = Decimal(cell.replace(",", "."))
     exact = len(fraction) >= int(exponent) and number == int(number) and abs(number) < EXACT_FLOATS
     return str(int(number)) if exact else ""
+
+
+def _piles_up_marks(text: str) -> bool:
+    categories = "" if text.isascii() else "".join(map(unicodedata.category, text))
+    return "Mn" * (MAX_MARKS_IN_A_ROW + 1) in categories.replace("Mc", "Mn")
 
 
 def _composed(texts: pa.LargeStringArray) -> pa.LargeStringArray:
