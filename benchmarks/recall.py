@@ -1,0 +1,216 @@
+"""Recall on real data: the headline table, the choice of length, and the bias of RRBloom.
+
+    PRIVANN_DATA=data python -m benchmarks.recall [PART ...]
+
+It prints Markdown tables and writes plots. The exit status is 1 if a recall is below its floor.
+"""
+
+import argparse
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.sparse import csr_array
+
+from benchmarks import datasets
+from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
+from benchmarks.synthetic import overlap_for
+from privann import NoisyMinHash, RRBloom, RRMinHash
+from privann.evaluation import BenchmarkResult, GroundTruth, Quality, benchmark
+from privann.evaluation.benchmarking import _sketched
+from privann.evaluation.plots import recall_figure, save_figure
+from privann.evaluation.report import baselines_of, length_of, margin
+from privann.sets.convert import as_sets
+
+# The least R@10 that a release must reach, by mechanism, ε, kind of query and rank.
+FLOORS = {
+    ("bloom", 4, "sketch", "estimate"): {"Last.FM": 0.85, "MovieLens-small": 0.96},
+    ("bloom", 2, "set", "estimate"): {"Last.FM": 0.40, "MovieLens-small": 0.80},
+    ("bloom", 2, "sketch", "posterior"): {"Last.FM": 0.30, "MovieLens-small": 0.68},
+    ("rr", 8, "set", "estimate"): {"Last.FM": 0.17, "MovieLens-small": 0.19},
+}
+LEAST_SHARE_OF_BEST = 0.9
+BIAS_PAIRS, BIAS_SEEDS = 250, 40
+
+
+class Case(NamedTuple):
+    name: str
+    truth: GroundTruth
+    min_size: int
+    num_bits: int
+
+    @property
+    def set_size(self) -> int:
+        return int(np.median(self.truth.sets.sizes))
+
+
+@cache
+def cases() -> list[Case]:
+    return [
+        Case(name, GroundTruth(datasets.at_least(sets, least), max_queries=None), least, num_bits)
+        for name, sets, least, num_bits in (
+            ("Last.FM", datasets.lastfm(), 20, 512),
+            ("MovieLens-small", datasets.movielens_small(), 50, 2048),
+        )
+        if sets is not None
+    ]
+
+
+def swept_lengths(set_size: int) -> list[int]:
+    """From about one position for each item to about a hundred, a factor of √2 apart."""
+    shortest = 2 ** int(np.log2(set_size))
+    return [8 * round(shortest * 2 ** (step / 2) / 8) for step in range(15)]
+
+
+def table(options: argparse.Namespace) -> Checks:
+    checks = {}
+    for case in cases():
+        blooms = [RRBloom(epsilon=epsilon, num_bits=case.num_bits) for epsilon in (1, 2, 4)]
+        brief = [RRMinHash(epsilon=e, min_size=case.min_size, num_hashes=20) for e in (4, 8)]
+        long = RRMinHash(epsilon=8, min_size=case.min_size, num_hashes=1024)
+        both = ("sketch", "set")
+        results = _measured(case, [*brief, long], options, query_by=both)
+        results += _measured(case, blooms, options, query_by=both, rank=("estimate", "posterior"))
+
+        ways, rows = list(product(both, ("estimate", "posterior"))), {}
+        for result in results:
+            scheme, way = result.scheme, (result.query_by, result.rank)
+            promise, recall = scheme.guarantee, result.quality.r10.mean
+            setting = [type(scheme).__name__, f"{promise.epsilon:g}", f"{length_of(result):,}"]
+            row = rows.setdefault((*setting, advantage_text(promise.advantage)), [""] * len(ways))
+            row[ways.index(way)] = _cell(result.quality)
+            if floor := FLOORS.get((scheme.mechanism, promise.epsilon, *way), {}).get(case.name):
+                claim = f"{case.name}, {setting[0]}, ε = {setting[1]}, by {way[0]}, {way[1]}"
+                if scheme not in brief:
+                    checks[f"{claim}: R@10 = {recall:.3f}, floor {floor:.2f}"] = recall >= floor
+        for name, quality in baselines_of(case.truth).items():
+            rows[name, "", "", ""] = [_cell(quality), "", "", ""]
+        print_table(
+            f"R@10 (Approx) on {case.name} ({len(case.truth.sets):,} users, {len(case.truth):,} "
+            f"queries, {options.runs} runs; the 95 % intervals of R@10 are at most "
+            f"±{max(margin(result.quality.r10) for result in results):.3f})",
+            [
+                *("Mechanism", "ε", "Length", "Advantage"),
+                *("By id", "By id, posterior", "Own set", "Own set, posterior"),
+            ],
+            [[*setting, *cells] for setting, cells in rows.items()],
+        )
+    return checks
+
+
+def trade(options: argparse.Namespace) -> Checks:
+    """Recall against ε and against advantage, each mechanism at the length that it chooses."""
+    for case in cases()[:1]:
+        schemes = [
+            kind(epsilon=epsilon, min_size=case.min_size)
+            for kind, epsilon in product((RRMinHash, NoisyMinHash), (2, 4, 8, 12, 16, 24, 32))
+        ]
+        schemes += [RRBloom(epsilon=e, set_size=case.set_size) for e in (0.5, 1, 1.5, 2, 3, 4, 6)]
+        results = _measured(case, schemes, options)
+        title = f"{case.name}: queries by id, each mechanism at the length that it chooses"
+        figure = recall_figure(results, baselines_of(case.truth), title)
+        save_figure(figure, options.output / "recall-trade.png")
+        print_table(
+            title,
+            ["Mechanism", "ε", "Length", "Advantage", "R@10 (Approx)"],
+            [
+                [
+                    *(type(r.scheme).__name__, f"{r.scheme.guarantee.epsilon:g}", length_of(r)),
+                    *(advantage_text(r.scheme.guarantee.advantage), _cell(r.quality)),
+                ]
+                for r in results
+            ],
+        )
+    return {}
+
+
+def lengths(options: argparse.Namespace) -> Checks:
+    """The length that RRBloom chooses from the median set size, against a sweep."""
+    if not cases():
+        return {}
+    figure, rows, checks = Figure(figsize=(9.5, 3.6), layout="constrained"), [], {}
+    panels = figure.subplots(1, len(cases()), sharey=True, squeeze=False)[0]
+    for case, axes in zip(cases(), panels, strict=True):
+        for epsilon in (2, 4):
+            swept = swept_lengths(case.set_size)
+            schemes = [RRBloom(epsilon=epsilon, num_bits=length) for length in swept]
+            schemes.append(RRBloom(epsilon=epsilon, set_size=case.set_size))
+            results = _measured(case, schemes, options)
+            recalls = [result.quality.r10.mean for result in results]
+            chosen, best = results[-1], results[int(np.argmax(recalls))]
+            share = recalls[-1] / max(recalls)
+            edge = advantage_text(chosen.scheme.guarantee.advantage)
+            found = [f"{r.quality.r10.mean:.3f} at {length_of(r):,}" for r in (chosen, best)]
+            rows.append([case.name, case.set_size, epsilon, edge, *found, f"{share:.2f}"])
+            claim = (
+                f"{case.name}, ε = {epsilon}: the chosen length has {share:.0%} of the best R@10"
+            )
+            checks[claim] = share >= LEAST_SHARE_OF_BEST
+            label = f"ε = {epsilon}, advantage {edge}"
+            (line,) = axes.plot(swept, recalls[:-1], ".-", label=label)
+            axes.plot(length_of(chosen), recalls[-1], "*", markersize=14, color=line.get_color())
+        axes.set(title=case.name, xlabel="bits (the star is the chosen length)", ylim=(0, 1.04))
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.grid(alpha=0.25)
+    panels[0].set_ylabel("R@10")
+    panels[0].legend(frameon=False)
+    save_figure(figure, options.output / "bloom-lengths.png")
+    print_table(
+        f"RRBloom's choice of length ({options.runs} runs)",
+        ["Data", "Median size", "ε", "Advantage", "Chosen: R@10 at bits", "Best", "Share"],
+        rows,
+    )
+    return checks
+
+
+def bias(options: argparse.Namespace) -> Checks:
+    """The error of RRBloom's estimate on generated pairs, at the length that it chooses."""
+    random, settings = np.random.default_rng(options.seed), list(product((1, 2, 4), (0.1, 0.5)))
+    rows = []
+    for size in (5, 20, 100, 500, 2000):
+        errors = [
+            estimate_errors(RRBloom(epsilon=epsilon, set_size=size), size, similarity, random)
+            for epsilon, similarity in settings
+        ]
+        rows.append([f"{size:,}", *(f"{e.mean():+.3f} ({e.std():.2f})" for e in errors)])
+    print_table(
+        f"Bias (standard deviation) of RRBloom, {BIAS_PAIRS * BIAS_SEEDS:,} pairs a cell",
+        ["Set size", *(f"ε = {epsilon}, J ≈ {similarity}" for epsilon, similarity in settings)],
+        rows,
+    )
+    return {}
+
+
+def estimate_errors(
+    scheme: RRBloom, size: int, similarity: float, random: np.random.Generator
+) -> np.ndarray:
+    """Ĵ − J for pairs that have no item in common with any other pair."""
+    shared, truth = overlap_for(size, similarity)
+    starts = 2 * size * np.arange(BIAS_PAIRS)
+    items = (np.r_[starts, starts + size - shared][:, None] + np.arange(size)).ravel()
+    sets = as_sets(csr_array((np.ones(len(items)), items, size * np.arange(2 * BIAS_PAIRS + 1))))
+    estimates = []
+    for hash_seed, noise_seed in random.integers(1 << 53, size=(BIAS_SEEDS, 2)).tolist():
+        fresh = scheme._with_seed(hash_seed)
+        sketches = _sketched(fresh, sets, noise_seed, 1)
+        estimates.append(fresh.estimate(sketches[:BIAS_PAIRS], sketches[BIAS_PAIRS:]))
+    return np.concatenate(estimates) - truth
+
+
+def _measured(
+    case: Case, schemes: Any, options: argparse.Namespace, **ways: Any
+) -> list[BenchmarkResult]:
+    return benchmark(
+        case.truth, schemes, runs=options.runs, seed=options.seed, threads=options.threads, **ways
+    )
+
+
+def _cell(quality: Quality) -> str:
+    return f"{short(quality.r10.mean)} ({short(quality.approx.mean)})"
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"table": table, "trade": trade, "lengths": lengths, "bias": bias}, runs=12)
