@@ -1,0 +1,138 @@
+"""privann bench, as a user runs it."""
+
+import csv
+import io
+import json
+import math
+
+import h5py
+import matplotlib
+import numpy as np
+import pytest
+
+from privann import RRBloom, RRMinHash
+from privann.cli import main
+from privann.evaluation import listeners
+
+QUICK = "--runs 2 --seed 0 --max-queries 30"
+BLOOM = "--mechanism bloom --epsilon 4 --num-bits 256"
+
+
+@pytest.fixture(scope="module")
+def items():
+    return listeners(150, 20)._keys.reshape(150, 20)
+
+
+@pytest.fixture
+def plays(tmp_path, items):
+    path = tmp_path / "plays.csv"
+    pairs = [f"u{user},{item}" for user, row in enumerate(items) for item in row]
+    path.write_text("\n".join(["user,item", *pairs, "newcomer,1", "newcomer,2"]))
+    return path
+
+
+@pytest.fixture
+def bench(capsys):
+    def run(file, flags, *more, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(["bench", str(file), *QUICK.split(), *flags.split(), *map(str, more)])
+        printed = capsys.readouterr()
+        assert stop.value.code == status, printed.err
+        return printed
+
+    return run
+
+
+def test_json_has_every_combination_with_its_guarantee(bench, plays):
+    flags = "--mechanism rr --mechanism bloom --mechanism minhash --epsilon 2 --epsilon 8"
+    printed = bench(
+        plays,
+        flags,
+        *["--num-hashes", "8", "--num-hashes", "24", "--min-size", "20", "--format", "json"],
+    )
+    rows = json.loads(printed.out)
+    chosen = [RRBloom(epsilon=epsilon, set_size=20).num_bits for epsilon in (2, 8)]
+    assert [(row["mechanism"], row["epsilon"], row["length"]) for row in rows] == [
+        *(("rr", epsilon, length) for epsilon in (2, 8) for length in (8, 24)),
+        *(("bloom", 2, chosen[0]), ("bloom", 8, chosen[1])),
+        *(("minhash", None, 8), ("minhash", None, 24)),
+        *(("chance", None, None), ("same answer", None, None)),
+    ]
+    promise = RRMinHash(epsilon=2, min_size=20, num_hashes=24).guarantee
+    assert (rows[1]["delta"], rows[1]["advantage"]) == (promise.delta, promise.advantage)
+    assert rows[1]["bytes"] == 3
+    assert rows[4]["advantage"] == pytest.approx(math.tanh(1))
+    assert (rows[6]["private"], rows[6]["advantage"]) == (False, 1)
+    assert all(row["r10_low"] <= row["r10"] <= row["r10_high"] for row in rows)
+    assert {(row["users"], row["queries"]) for row in rows} == {(150, 30)}
+    assert "Left out 1 user" in printed.err
+
+
+def test_the_three_formats_agree(bench, plays):
+    flags = f"{BLOOM} --query-by sketch --query-by set -k 5"
+    exact = json.loads(bench(plays, flags, "--format", "json").out)
+    sheet = list(csv.DictReader(io.StringIO(bench(plays, flags, "--format", "csv").out)))
+    header, _, *lines = bench(plays, flags).out.splitlines()
+    assert [float(row["recall"]) for row in sheet] == [row["recall"] for row in exact]
+    assert "advantage  R@10" in header
+    assert header.endswith("recall@5")
+    for row, line in zip(exact, lines, strict=False):
+        assert line.startswith(row["mechanism"])
+        assert line[header.index("R@10") :].startswith(f"{row['r10']:.3f}")
+
+
+def test_one_run_has_no_interval(bench, plays):
+    row = json.loads(bench(plays, BLOOM, "--runs", 1, "--format", "json").out)[0]
+    assert (row["r10_low"], row["r10_high"]) == (None, None)
+
+
+def test_ann_benchmarks_asks_with_its_test_sets_and_ignores_its_truth(bench, tmp_path, items):
+    path = tmp_path / "sparse.hdf5"
+    with h5py.File(path, "w") as file:
+        file.attrs.update(type="sparse", distance="jaccard")
+        for name, part in (("train", items[:130]), ("test", items[130:])):
+            file[name], file[f"size_{name}"] = part.ravel(), [20] * len(part)
+        file["neighbors"], file["distances"] = np.zeros((20, 100), int), np.zeros((20, 100))
+    flags = "--mechanism bloom --epsilon 20 --num-bits 8192 --min-similarity 0 --format json"
+    row = json.loads(bench(path, flags).out)[0]
+    assert (row["users"], row["queries"], row["r10"]) == (130, 20, 1)
+    assert "ann-benchmarks" in bench(path, flags, "--top", 5, status=2).err
+
+
+def test_a_plot_shows_a_file_name_as_it_is_and_is_not_overwritten(bench, plays, tmp_path):
+    odd, plot = plays.rename(tmp_path / "$x^{$ 歌.csv"), tmp_path / "recall.svg"
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        bench(odd, BLOOM, *["--mechanism", "minhash", "--num-hashes", "8", "--plot"], plot)
+    drawn = plot.read_text(encoding="utf-8")
+    for text in (odd.name, "RRBloom, length 256", "not private", "same answer", "advantage"):
+        assert text in drawn
+
+    plot = tmp_path / "recall.png"
+    plot.write_text("mine")
+    assert "--force" in bench(odd, BLOOM, "--plot", plot, status=2).err
+    assert plot.read_text() == "mine"
+    bench(odd, BLOOM, "--runs", 1, "--plot", plot, "--force")
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("", "needs --epsilon"),
+        ("--mechanism minhash", "needs --num-hashes"),
+        ("--mechanism rr --epsilon 4 --num-bits 64", "--num-bits applies to none"),
+        ("--mechanism minhash --num-hashes 8 --epsilon 4", "--epsilon applies to none"),
+        (f"{BLOOM} --delta 0.01", "add --mechanism rr or noisy"),
+        ("--mechanism simhash", "mechanism must be one of"),
+        ("--mechanism bloom --epsilon -1", "epsilon must be"),
+        (f"{BLOOM} --min-size 21", "the largest set has 20"),
+        (f"{BLOOM} --min-similarity 0.99", "no query qualifies"),
+        (f"{BLOOM} -k 500", "at least 501 users"),
+        (f"{BLOOM} --query-by name", "must be one of"),
+        (f"{BLOOM} --plot recall.gif", ".png, .svg or .pdf"),
+    ],
+)
+def test_refusals(bench, plays, flags, cause):
+    printed = bench(plays, flags, status=2)
+    assert cause in printed.err
+    assert not printed.out
