@@ -1,0 +1,8 @@
+"""Ranking by the similarity that two sketches lead one to expect, given all the others.
+
+docs/posterior.md describes the model.
+"""
+
+from privann.search.posterior.prior import Prior
+
+__all__ = ["Prior"]

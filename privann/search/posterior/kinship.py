@@ -1,0 +1,65 @@
+"""What two users share beyond their tastes.
+
+Groups too small or too many for a mixture to hold leave their trace only in pairs. So a pair has a
+*strength* ρ: at each bit, with chance ρ, one random number decides both users' bits.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.schemes.estimator import Floats, Vectors
+from privann.search.posterior.tastes import Beliefs, Singles, Tastes
+
+_STRENGTHS = np.array([0, 0.3, 0.5, 0.8], np.float32)
+_MAX_USERS = 512
+_MAX_PAIR_BITS = 1 << 28
+_EM_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Kinship:
+    """The share of all pairs that has each strength."""
+
+    strengths: Singles
+    weights: Singles
+
+    @classmethod
+    def fit(cls, tastes: Tastes, vectors: Vectors, flip: float, population: int) -> Self:
+        """By maximum likelihood over all pairs among the first vectors."""
+        from privann.search.posterior import kernels
+
+        vectors = vectors[: min(_MAX_USERS, int((_MAX_PAIR_BITS / 4 / vectors.shape[1]) ** 0.5))]
+        beliefs = tuple(tastes.beliefs(vectors, flip))
+        left, right = map(np.ascontiguousarray, np.triu_indices(len(vectors), 1))
+        likelihoods = _normalised(kernels.compare(beliefs, beliefs, left, right, _STRENGTHS)[0])
+        # A sample of a large index holds hardly any kin, so each user is granted about one.
+        weights = least = np.where(_STRENGTHS > 0, 1 / (len(_STRENGTHS) * population), 1)
+        for _ in range(_EM_STEPS if len(left) else 0):
+            weights = weights * ((1 / (likelihoods @ weights)) @ likelihoods) / len(left)
+            weights = np.maximum(weights, least * np.where(_STRENGTHS > 0, 1, 1e-3))
+        return cls(_STRENGTHS, (weights / weights.sum()).astype(np.float32))
+
+    def overlaps(
+        self,
+        left: Beliefs,
+        right: Beliefs,
+        left_rows: NDArray[np.intp],
+        right_rows: NDArray[np.intp],
+    ) -> tuple[Floats, Floats]:
+        """For each pair, the posterior mean and variance of the number of true bits in common."""
+        from privann.search.posterior import kernels
+
+        logs, means, variances = kernels.compare(
+            tuple(left), tuple(right), left_rows, right_rows, self.strengths
+        )
+        shares = _normalised(logs + np.log(self.weights))
+        mean = (shares * means).sum(axis=1)
+        return mean, (shares * (variances + (means - mean[:, None]) ** 2)).sum(axis=1)
+
+
+def _normalised(logs: Floats) -> Floats:
+    shares = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -100))
+    return shares / shares.sum(axis=1, keepdims=True)

@@ -1,0 +1,147 @@
+"""Fitting mixtures of tastes to noisy sketches by expectation-maximisation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from privann.schemes.estimator import Vectors, popcounts
+from privann.search.posterior.sizes import by_level, scales_of
+from privann.search.posterior.tastes import (
+    PROFILE_RANGE,
+    Singles,
+    Tastes,
+    log_likelihoods,
+    seen_chances,
+)
+from privann.support.threads import spans
+
+_BLOCK_BITS = 1 << 20
+_FEWEST_USERS = 8  # the profile of fewer would be little else than their sketches
+_POPULARITY_STEPS = 15
+_EM_STEPS = 16
+
+
+class Setting(NamedTuple):
+    tastes: int  # in each mixture
+    shrinkage: float  # each taste counts this many average users beside its own
+
+
+class _Tally(NamedTuple):
+    """The users on one level of size, summed by taste."""
+
+    level: float
+    users: Singles  # tastes × 1
+    ones: Singles  # tastes × bits
+
+
+class Sample:
+    """Sketches to learn from. They stay packed, and are unpacked a block at a time."""
+
+    def __init__(self, vectors: Vectors, fills: Singles, flip: float) -> None:
+        self.vectors, self.fills, self.flip = vectors, fills, flip
+        self.num_bits = len(fills) - 1
+        scales = scales_of(fills[popcounts(vectors)])
+        self._levels = by_level(scales)
+        self._typical = float(np.median(scales))
+        self._popularity = self._fit_popularity()
+
+    def fit(self, setting: Setting, mixtures: int) -> Tastes:
+        """Mixtures from different random starts, side by side in the same matrix products."""
+        users, shape = len(self.vectors), (mixtures, setting.tastes)
+        profiles = np.repeat(self._popularity, mixtures * setting.tastes, axis=0)
+        starts = np.random.default_rng(0).integers(setting.tastes, size=(users, mixtures, 1))
+        shares = (starts == np.arange(setting.tastes)).astype(np.float32)
+        for step in range(_EM_STEPS if setting.tastes > 1 else 0):
+            tallies = self._tallies(shares.reshape(users, -1))
+            for _ in range(2):
+                profiles, doubt = self._improve(
+                    profiles, tallies, self._popularity, setting.shrinkage
+                )
+            if step < _EM_STEPS - 1:
+                self._reassign(shares, profiles, doubt)
+        return Tastes(self.fills, profiles.reshape(*shape, -1), _weights(shares))
+
+    def _fit_popularity(self) -> Singles:
+        """The profile of all users, shrunk toward a flat one by as much as noise explains of it."""
+        profile = flat = np.ones((1, self.num_bits), np.float32)
+        if len(self.vectors) < _FEWEST_USERS:
+            return flat
+        tallies = self._tallies(np.ones((len(self.vectors), 1), np.float32))
+        slope, information = self._slope_and_information(flat, tallies)
+        noise, fill = float(information.mean()), self._typical / (1 + self._typical)
+        excess = float(slope.var()) - noise
+        if excess <= 0:
+            return flat
+        # The beta distribution whose log-odds have the variance that noise leaves unexplained.
+        shrinkage = max(noise**2 / excess / (fill * (1 - fill)), 1.0)
+        for _ in range(_POPULARITY_STEPS):
+            profile, _ = self._improve(profile, tallies, flat, shrinkage)
+        return profile
+
+    def _blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Singles]]:
+        for some in spans(len(rows), _BLOCK_BITS // self.num_bits):
+            bits = np.unpackbits(self.vectors[rows[some]], 1, self.num_bits, bitorder="little")
+            yield rows[some], bits.astype(np.float32)
+
+    def _tallies(self, shares: Singles) -> list[_Tally]:
+        tallies = []
+        for level, rows in self._levels:
+            ones = np.zeros((shares.shape[1], self.num_bits), np.float32)
+            for some, bits in self._blocks(rows):
+                ones += shares[some].T @ bits
+            tallies.append(_Tally(level, shares[rows].sum(axis=0)[:, None], ones))
+        return tallies
+
+    def _response(self, odds: Singles) -> Singles:
+        """How fast the chance of seeing a 1 rises with the log-odds of the true bit."""
+        return (1 - 2 * self.flip) * odds / (1 + odds) ** 2
+
+    def _slope_and_information(
+        self, profiles: Singles, tallies: list[_Tally]
+    ) -> tuple[Singles, Singles]:
+        """The score and the Fisher information of each log-odds."""
+        slope, information = np.zeros_like(profiles), np.zeros_like(profiles)
+        for level, users, ones in tallies:
+            odds = level * profiles
+            (one, zero), response = seen_chances(odds, self.flip), self._response(odds)
+            weight = response / (one * zero)
+            slope += weight * (ones - users * one)
+            information += weight * response * users
+        return slope, information
+
+    def _improve(
+        self, profiles: Singles, tallies: list[_Tally], target: Singles, shrinkage: float
+    ) -> tuple[Singles, Singles]:
+        """A step of Fisher scoring under a beta prior, and the variance of each log-odds."""
+        slope, information = self._slope_and_information(profiles, tallies)
+        chance, aim = (self._typical * p / (1 + self._typical * p) for p in (profiles, target))
+        doubt = 1 / (information + shrinkage * np.maximum(chance * (1 - chance), 1e-12))
+        step = (slope + shrinkage * (aim - chance)) * doubt
+        return np.clip(profiles * np.clip(1 + step, 0.2, 5), *PROFILE_RANGE), doubt
+
+    def _reassign(self, shares: Singles, profiles: Singles, doubt: Singles) -> None:
+        """Weigh each user's tastes anew, as if the profiles had been fitted without that user.
+
+        A profile has far more bits than users, so it always fits its own users best. Without the
+        correction, which is the first-order effect of leaving one out, they would never move.
+        """
+        log_weights = np.log(_weights(shares))
+        for level, rows in self._levels:
+            odds = level * profiles
+            one, zero = seen_chances(odds, self.flip)
+            gains, blank = log_likelihoods(one, zero)
+            sway = self._response(odds) ** 2 * doubt
+            own_gains, own_blank = log_likelihoods(1 + sway / one**2, 1 + sway / zero**2)
+            for some, bits in self._blocks(rows):
+                old = shares[some]
+                logs = (bits @ gains + blank).reshape(old.shape) + log_weights
+                logs -= old * (bits @ own_gains + own_blank).reshape(old.shape)
+                # The floor keeps subnormal numbers, which are slow, out of the products.
+                new = np.exp(np.maximum(logs - logs.max(axis=2, keepdims=True), -25))
+                shares[some] = new / new.sum(axis=2, keepdims=True)
+
+
+def _weights(shares: Singles) -> Singles:
+    users = shares.sum(axis=0) + 1
+    return users / users.sum(axis=1, keepdims=True)

@@ -1,0 +1,89 @@
+"""What the index calls: fit, save, load and search."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from privann.schemes.base import Scheme
+from privann.schemes.estimator import Estimator, Floats, Vectors
+from privann.schemes.rr_bloom import OverlapEstimator
+from privann.search.posterior import arrays, shortlist
+from privann.search.posterior.bloom import BloomModel
+from privann.search.ranking import Rows, Scoring, best_first
+from privann.search.store import Store
+from privann.sets.ids import tie_order
+from privann.storage.contents import Arrays
+from privann.support.errors import BadValueError, StateError
+from privann.support.threads import spans
+
+_MODELS: dict[type[Estimator], Any] = {OverlapEstimator: (BloomModel.fit, arrays.from_arrays)}
+
+_SAMPLE_BITS = 1 << 25
+_MAX_SAMPLE = 1 << 15
+_BATCH_BITS = 1 << 18
+_BATCH_PAIRS = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """What the indexed sketches say about users in general. It holds nothing for single rows, so
+    it stays usable while the index changes, and any number of threads may search with it."""
+
+    model: BloomModel
+
+    @classmethod
+    def fit(cls, store: Store) -> Self:
+        """Learn from the sketches, or from a sample that depends on the ids alone."""
+        fit, _ = _functions(store.scheme)
+        if not len(store):
+            raise StateError("an empty index has nothing to learn a prior from; add sketches first")
+        size = min(len(store), _MAX_SAMPLE, _SAMPLE_BITS // store.codec.length)
+        order = tie_order(store.table.ids.keys)
+        rows = np.argpartition(order, size - 1)[:size]
+        sample = store.vectors[rows[np.argsort(order[rows])]]
+        return cls(fit(store.scheme._estimator(), sample, len(store)))
+
+    @classmethod
+    def from_arrays(cls, scheme: Scheme, stored: Arrays) -> Self:
+        """The prior that a file holds. Refuses arrays that could not be searched with."""
+        _, load = _functions(scheme)
+        return cls(load(scheme._estimator(), stored))
+
+    def to_arrays(self) -> Arrays:
+        return arrays.to_arrays(self.model)
+
+    def top(
+        self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: str
+    ) -> tuple[Rows, Floats, Floats]:
+        """The best k rows for each query, their scores and their standard errors."""
+        width = max(min(len(scoring.store), shortlist.SCORE_ALL_UP_TO), 3 * k)
+        size = min(_BATCH_BITS // self.model.num_bits, _BATCH_PAIRS // width)
+        parts = [
+            self._top(scoring, queries[some], k, noisy, engine)
+            for some in spans(len(queries), size)
+        ]
+        rows, scores, stderr = map(np.concatenate, zip(*parts, strict=True))
+        return rows, scores, stderr
+
+    def _top(
+        self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: str
+    ) -> tuple[Rows, Floats, Floats]:
+        store, model = scoring.store, self.model
+        beliefs = model.beliefs(queries, noisy)
+        rows = np.sort(shortlist.shortlist(scoring, queries, beliefs, k, engine, model.flip))
+        rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
+        moments = model.moments(beliefs, store.vectors, rows, scoring.threads)
+        scores = np.where(rows < 0, -np.inf, model.scores(moments))
+        each = np.arange(len(queries))[:, None]
+        best = best_first(scores, store.table.ids.keys[rows])[:, :k]
+        return rows[each, best], scores[each, best], model.stderr(moments[:, :, each, best])
+
+
+def _functions(scheme: Scheme) -> Any:
+    if (functions := _MODELS.get(type(scheme._estimator()))) is None:
+        raise BadValueError(
+            f"{type(scheme).__name__} has no posterior ranking, so it takes no prior; search with "
+            f'rank="estimate", or sketch with RRBloom (--mechanism bloom)'
+        )
+    return functions

@@ -1,0 +1,57 @@
+"""How full a user's true filter is, from the popcount of the sketch and those of the others."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.support.threads import spans
+
+_GRID_POINTS = 128
+_EM_STEPS = 200
+_LEVEL_RATIO = 1.5
+
+
+def fit_fills(ones: NDArray[np.int64], num_bits: int, flip: float) -> NDArray[np.float32]:
+    """For each popcount from 0 to m, the expected share of the true bits that are set.
+
+    The distribution of the true count is the maximum-likelihood one on a grid. Where all sets have
+    one size it is a spike, and the noise in a popcount no longer reaches the scores.
+    """
+    counts = np.unique(np.rint(np.geomspace(1, num_bits + 1, _GRID_POINTS))) - 1
+    variance = num_bits * flip * (1 - flip) + (np.gradient(counts) / 2) ** 2
+
+    def likelihood(popcounts: NDArray[Any]) -> NDArray[np.float64]:
+        gaps = popcounts[:, None] - num_bits * flip - counts * (1 - 2 * flip)
+        logs = -(gaps**2 / variance + np.log(variance)) / 2
+        return np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -100))
+
+    seen, users = np.unique(ones, return_counts=True)
+    of_seen, weights = likelihood(seen), np.ones(len(counts))
+    for _ in range(_EM_STEPS):
+        # A tenth of a user is spread over the grid, for later users of a size not seen so far.
+        weights = weights * ((users / (of_seen @ weights)) @ of_seen) + 0.1 / len(counts)
+
+    expected = np.empty(num_bits + 1)
+    for some in spans(num_bits + 1, 4096):
+        table = likelihood(np.arange(some.start, some.stop))
+        expected[some] = table @ (weights * counts) / (table @ weights)
+    return fills_of(expected, num_bits)
+
+
+def fills_of(counts: NDArray[Any], num_bits: int) -> NDArray[np.float32]:
+    """Counts of set bits as shares, short of 0 and 1 so that their odds are finite."""
+    return (np.clip(counts, 0.25, num_bits - 0.25) / num_bits).astype(np.float32)
+
+
+def scales_of(fills: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The odds that a bit of average popularity is set."""
+    return fills / (1 - fills)
+
+
+def by_level(scales: NDArray[np.float32]) -> list[tuple[float, NDArray[np.intp]]]:
+    """Scales rounded to a ladder, each with its rows. Users on one rung share their tables."""
+    levels = np.rint(np.log(scales, dtype=np.float64) / np.log(_LEVEL_RATIO))
+    return [
+        (_LEVEL_RATIO ** int(each), np.flatnonzero(levels == each)) for each in np.unique(levels)
+    ]

@@ -1,0 +1,68 @@
+"""What a user's true bits probably are, under an average of several mixtures of tastes."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.schemes.estimator import Vectors, popcounts
+from privann.search.posterior.sizes import by_level, fills_of, scales_of
+
+Singles = NDArray[np.float32]
+
+MAX_PROFILE_VALUES = 1 << 20
+PROFILE_RANGE = (2.0**-20, 2.0**20)
+
+
+class Beliefs(NamedTuple):
+    """A row for each user and a column for each bit. Padding bits are 0 in both arrays."""
+
+    chances: Singles  # π: the chance that the true bit is set, going by the user's other bits
+    pulls: Singles  # the slope in π of the log-likelihood of the bit that was seen
+
+    @property
+    def posterior(self) -> Singles:
+        """The chance that the true bit is set, going by the whole sketch."""
+        return self.chances * (1 + (1 - self.chances) * self.pulls)
+
+
+def seen_chances(odds: Singles, flip: float) -> tuple[Singles, Singles]:
+    """The chances of seeing a 1 and a 0, where the true bit is set at these odds."""
+    return (flip + (1 - flip) * odds) / (1 + odds), (1 - flip + flip * odds) / (1 + odds)
+
+
+def log_likelihoods(one: Singles, zero: Singles) -> tuple[Singles, Singles]:
+    """What each 1 adds to each taste's log-likelihood (bits × tastes), and that of all zeros."""
+    of_zero = np.log(zero)
+    return np.ascontiguousarray((np.log(one) - of_zero).T), of_zero.sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Tastes:
+    """A user of some taste has bit b set at odds of their scale times the taste's profile at b."""
+
+    fills: Singles  # by popcount
+    profiles: Singles  # mixtures × tastes × bits
+    weights: Singles  # mixtures × tastes
+    _tables: dict[tuple[float, float], tuple[Singles, Singles]] = field(default_factory=dict)
+
+    def beliefs(self, vectors: Vectors, flip: float) -> Beliefs:
+        """For sketches with this flip probability; 0 for raw sets."""
+        from privann.search.posterior import kernels
+
+        ones, words = popcounts(vectors), np.ascontiguousarray(vectors).view(np.uint64)
+        scales = scales_of(self.fills[ones] if flip else fills_of(ones, len(self.fills) - 1))
+        found = Beliefs(*np.zeros((2, len(words), 64 * words.shape[1]), np.float32))
+        for level, rows in by_level(scales):
+            table = self._table(level, flip)
+            kernels.believe(words, rows, scales, np.float32(flip), self.profiles, *table, *found)
+        return found
+
+    def _table(self, level: float, flip: float) -> tuple[Singles, Singles]:
+        # Two threads may both build a table. They get equal ones, so no lock is needed.
+        if (level, flip) not in self._tables:
+            odds = level * self.profiles.reshape(self.weights.size, -1)
+            gains, blank = log_likelihoods(*seen_chances(odds, flip))
+            self._tables[level, flip] = gains, blank + np.log(self.weights.ravel())
+        return self._tables[level, flip]
