@@ -15,12 +15,12 @@ from matplotlib.figure import Figure
 from scipy.sparse import csr_array
 
 from benchmarks import datasets
-from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
+from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, save_plot, short
 from benchmarks.synthetic import overlap_for
 from privann import NoisyMinHash, RRBloom, RRMinHash
 from privann.evaluation import BenchmarkResult, GroundTruth, Quality, benchmark
-from privann.evaluation.benchmarking import _sketched
-from privann.evaluation.plots import recall_figure, save_figure
+from privann.evaluation.benchmarking import QUERY_KINDS, RANKS, _sketched
+from privann.evaluation.plots import recall_figure
 from privann.evaluation.report import baselines_of, length_of, margin
 from privann.sets.convert import as_sets
 
@@ -70,11 +70,11 @@ def table(options: argparse.Namespace) -> Checks:
         blooms = [RRBloom(epsilon=epsilon, num_bits=case.num_bits) for epsilon in (1, 2, 4)]
         brief = [RRMinHash(epsilon=e, min_size=case.min_size, num_hashes=20) for e in (4, 8)]
         long = RRMinHash(epsilon=8, min_size=case.min_size, num_hashes=1024)
-        both = ("sketch", "set")
-        results = _measured(case, [*brief, long], options, query_by=both)
-        results += _measured(case, blooms, options, query_by=both, rank=("estimate", "posterior"))
+        results = _measured(
+            case, [*brief, long, *blooms], options, query_by=QUERY_KINDS, rank=RANKS
+        )
 
-        ways, rows = list(product(both, ("estimate", "posterior"))), {}
+        ways, rows = list(product(QUERY_KINDS, RANKS)), {}
         for result in results:
             scheme, way = result.scheme, (result.query_by, result.rank)
             promise, recall = scheme.guarantee, result.quality.r10.mean
@@ -111,7 +111,7 @@ def trade(options: argparse.Namespace) -> Checks:
         results = _measured(case, schemes, options)
         title = f"{case.name}: queries by id, each mechanism at the length that it chooses"
         figure = recall_figure(results, baselines_of(case.truth), title)
-        save_figure(figure, options.output / "recall-trade.png")
+        save_plot(figure, options.output / "recall-trade.png")
         print_table(
             title,
             ["Mechanism", "ε", "Length", "Advantage", "R@10 (Approx)"],
@@ -157,7 +157,7 @@ def lengths(options: argparse.Namespace) -> Checks:
         axes.grid(alpha=0.25)
     panels[0].set_ylabel("R@10")
     panels[0].legend(frameon=False)
-    save_figure(figure, options.output / "bloom-lengths.png")
+    save_plot(figure, options.output / "bloom-lengths.png")
     print_table(
         f"RRBloom's choice of length ({options.runs} runs)",
         ["Data", "Median size", "ε", "Advantage", "Chosen: R@10 at bits", "Best", "Share"],

@@ -6,7 +6,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+from PIL import Image
+
 from privann import PrivannError
+from privann.evaluation.plots import save_figure
 from privann.privacy.guarantee import rounded_up
 
 Checks = dict[str, bool]  # each claim that was checked, and whether it holds
@@ -20,6 +24,14 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]
     print(f"\n## {title}\n")
     for row in cells:
         print("|", " | ".join(map(str.ljust, row, widths)), "|", flush=True)
+
+
+def save_plot(figure: Figure, path: Path) -> None:
+    """A PNG file with a palette, which is small enough to keep in the repository."""
+    save_figure(figure, path)
+    with Image.open(path) as image:
+        reduced = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+    reduced.save(path, optimize=True)
 
 
 def short(*values: float) -> str:

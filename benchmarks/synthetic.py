@@ -12,9 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from benchmarks.reporting import Checks, print_table
+from benchmarks.reporting import Checks, print_table, save_plot
 from privann import MinHash, NoisyMinHash, PrivacyWarning, RRMinHash, Scheme, Sketches
-from privann.evaluation.plots import save_figure
 from privann.privacy.source import NoiseSource
 from privann.sets.convert import as_sets
 from privann.sets.ids import Ids
@@ -108,8 +107,8 @@ def figures(options: argparse.Namespace) -> Checks:
         errors |= absolute_errors(curves, SIMILARITIES, PAPER_RUNS, random)
     with (options.output / "synthetic.csv").open("w", newline="") as file:
         csv.writer(file).writerows(_grid_rows(errors))
-    save_figure(_figure_1(errors), options.output / "paper-figure-1.png")
-    save_figure(_figure_2(errors), options.output / "paper-figure-2.png")
+    save_plot(_figure_1(errors), options.output / "paper-figure-1.png")
+    save_plot(_figure_2(errors), options.output / "paper-figure-2.png")
 
     rows, worst = [], 0.0
     for (kind, size), (in_paper, simulated) in REFERENCE.items():
@@ -146,7 +145,7 @@ def true_delta(options: argparse.Namespace) -> Checks:
     figure.axes[0].set_ylabel("true δ at ε = 4")
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside right center", frameon=False)
-    save_figure(figure, options.output / "paper-true-delta.png")
+    save_plot(figure, options.output / "paper-true-delta.png")
     print_table(
         "The true δ of the paper's calibration (B = 2, ε = 4, stated δ = 1e-4)",
         ["Mechanism", "Settings above the stated δ", "Worst"],

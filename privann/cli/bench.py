@@ -140,7 +140,9 @@ def _users_and_queries(
                 f"{sets.sizes.max(initial=0):,}); lower --min-size, or keep more of the input"
             )
         if len(kept) < len(sets):
-            notice(f"Left out {len(sets) - len(kept):,} {role} with fewer than {wanted}")
+            notice(
+                f"Left out {len(sets) - len(kept):,} of {len(sets):,} {role}: fewer than {wanted}"
+            )
         return kept
 
     # With flags for reading, the general reader explains that none applies to such a file.

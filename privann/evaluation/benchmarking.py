@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 
@@ -18,7 +19,7 @@ from privann.search.request import SearchOptions
 from privann.sets.batch import Sets
 from privann.sets.ids import Ids
 from privann.support import checks
-from privann.support.errors import BadValueError, PrivacyWarning
+from privann.support.errors import BadValueError, PrivacyWarning, StateError
 from privann.support.progress import listening, progress
 from privann.support.threads import thread_count
 
@@ -65,14 +66,15 @@ def benchmark(
         schemes: the settings to measure. Every run draws a fresh hash seed and fresh noise.
         query_by: "sketch" asks with the user's noisy sketch (``search_ids``, or ``search`` for
             held-out queries), "set" with their raw set (``search_sets``). Both may be given.
-        rank: "estimate", "posterior" or both.
+        rank: "estimate", "posterior" or both. A scheme with no posterior goes by its estimate.
         runs: the number of seeds.
         seed: makes the benchmark repeatable.
         threads: by default, one for each core.
     """
     require_truth(truth)
     chosen = [require_scheme(s) for s in (schemes if np.iterable(schemes) else [schemes])]
-    ways = list(product(_choices("query_by", query_by, QUERY_KINDS), _choices("rank", rank, RANKS)))
+    kinds = _choices("query_by", query_by, QUERY_KINDS)
+    ranks = _ranks_for(chosen, _choices("rank", rank, RANKS))
     runs, threads = checks.integer("runs", runs, 1), thread_count(threads)
     entropy = np.random.SeedSequence(None if seed is None else checks.integer("seed", seed, 0))
     for scheme in chosen:
@@ -81,8 +83,8 @@ def benchmark(
     # All schemes get the same seeds, so a result does not depend on what else is measured.
     seeds, results = entropy.spawn(runs), []
     with progress("Benchmarking", len(chosen) * runs) as advance, listening():
-        for scheme in chosen:
-            values = []
+        for scheme, of_scheme in zip(chosen, ranks, strict=True):
+            ways, values = list(product(kinds, of_scheme)), []
             for run in seeds:
                 values.append(_run(truth, scheme, ways, np.random.default_rng(run), threads))
                 advance(1)
@@ -131,6 +133,25 @@ def _sketched(scheme: Scheme, sets: Sets, noise_seed: int, threads: int) -> Sket
 def _choices(name: str, given: str | Iterable[str], options: tuple[str, ...]) -> list[str]:
     values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
     return list(dict.fromkeys(checks.choice(name, value, options) for value in values or [""]))
+
+
+def _ranks_for(schemes: list[Scheme], ranks: list[str]) -> list[list[str]]:
+    if "posterior" not in ranks:
+        return [ranks] * len(schemes)
+    refusals = [_refusal_of_prior(scheme) for scheme in schemes]
+    if refusals and all(refusals):
+        raise BadValueError(str(refusals[0]))
+    return [["estimate"] if refusal else ranks for refusal in refusals]
+
+
+def _refusal_of_prior(scheme: Scheme) -> BadValueError | None:
+    """The index knows which schemes take a prior, and says so before it asks for sketches."""
+    try:
+        with suppress(StateError):
+            Index(scheme).fit_prior()
+    except BadValueError as refusal:
+        return refusal
+    return None
 
 
 def _require_large_enough(truth: GroundTruth, scheme: Scheme) -> None:

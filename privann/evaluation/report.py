@@ -36,14 +36,15 @@ def full_rows(
 def short_rows(
     truth: GroundTruth, results: Sequence[BenchmarkResult], baselines: Baselines
 ) -> list[Row]:
-    """Rounded text, with the ways of asking and ranking only where they differ between rows."""
+    """Rounded text, with the ways of asking and ranking only if they are not the usual ones."""
     titles = ("R@10", "R@50", "R@100", "Approx", f"recall@{truth.k}")
 
     def cells(quality: Quality, exact: bool) -> Row:
         texts = (f"{m.mean:.3f}" if exact else with_margin(m) for m in vars(quality).values())
         return dict(zip(titles, texts, strict=True))
 
-    ways = [way for way in ("query_by", "rank") if len({getattr(r, way) for r in results}) > 1]
+    usual = {"query_by": "sketch", "rank": "estimate"}
+    ways = [way for way in usual if any(getattr(result, way) != usual[way] for result in results)]
     rows = []
     for result in results:
         promise, private = result.scheme.guarantee, result.scheme.private

@@ -65,7 +65,7 @@ def test_json_has_every_combination_with_its_guarantee(bench, plays):
     assert (rows[6]["private"], rows[6]["advantage"]) == (False, 1)
     assert all(row["r10_low"] <= row["r10"] <= row["r10_high"] for row in rows)
     assert {(row["users"], row["queries"]) for row in rows} == {(150, 30)}
-    assert "Left out 1 user" in printed.err
+    assert "Left out 1 of 151 users" in printed.err
 
 
 def test_the_three_formats_agree(bench, plays):
@@ -129,6 +129,7 @@ def test_a_plot_shows_a_file_name_as_it_is_and_is_not_overwritten(bench, plays, 
         (f"{BLOOM} --min-similarity 0.99", "no query qualifies"),
         (f"{BLOOM} -k 500", "at least 501 users"),
         (f"{BLOOM} --query-by name", "must be one of"),
+        ("--mechanism noisy --epsilon 4 --rank posterior", "no posterior"),
         (f"{BLOOM} --plot recall.gif", ".png, .svg or .pdf"),
     ],
 )

@@ -49,6 +49,14 @@ def test_a_users_own_set_does_better_than_their_sketch(truth):
     assert by_sketch.quality.r10.high < by_set.quality.r10.low
 
 
+def test_the_posterior_is_measured_where_there_is_one(sets):
+    schemes = MinHash(num_hashes=8), RRBloom(epsilon=2, num_bits=128)
+    truth, ranks = GroundTruth(sets, max_queries=60), ("estimate", "posterior")
+    plain, estimate, posterior = benchmark(truth, schemes, rank=ranks, runs=2, seed=0)
+    assert (plain.rank, estimate.rank, posterior.rank) == ("estimate", *ranks)
+    assert posterior.quality.approx.mean > estimate.quality.approx.mean
+
+
 def test_every_run_has_other_hashes_and_other_noise(truth, monkeypatch):
     seen, sketch = [], RRBloom.sketch
 

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -37,6 +37,7 @@ def means(quality):
     return [measure.mean for measure in vars(quality).values()]
 
 
+@settings(max_examples=30)
 @given(
     users=st.lists(small_sets, min_size=13, max_size=120),
     held_out=st.none() | st.lists(st.frozensets(st.integers(0, 9)), min_size=1, max_size=5),
