@@ -1,5 +1,6 @@
 """The clients that the command line uses: of a running scheduler, or of a cluster of its own."""
 
+import asyncio
 import logging
 import tempfile
 from collections.abc import Iterator
@@ -54,6 +55,7 @@ def remote_client(address: str) -> Iterator[Any]:
         raise BadValueError(f"the scheduler's address is empty; {remedy}")
     with _quiet():
         try:
+            asyncio.run(_knock(address))
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise StateError(
@@ -62,6 +64,13 @@ def remote_client(address: str) -> Iterator[Any]:
             ) from None
         with client:
             yield client
+
+
+async def _knock(address: str) -> None:
+    """A Client that fails on a malformed address or on TLS hangs when it is collected."""
+    distributed = require_dask()
+    keys = distributed.Security().get_connection_args("client")
+    await (await distributed.comm.connect(address, _CONNECT_SECONDS, **keys)).close()
 
 
 @contextmanager

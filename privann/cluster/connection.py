@@ -112,7 +112,7 @@ class Connection:
             raise
 
     def cancel(self, futures: list[Any]) -> None:
-        if self.client.status == "running":
+        if futures and self.client.status == "running":
             self.client.cancel(futures)
 
     async def _gathered(self, futures: list[Any]) -> list[Any]:
