@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from privann import __version__
-from privann.cli import bench, build, info, init, query, sketch
+from privann.cli import audit, bench, build, demo, info, init, plan, query, sketch
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -30,6 +30,8 @@ def _root(
 
 
 for _command in (
+    demo.demo,
+    plan.plan,
     init.init,
     sketch.sketch,
     build.build,
@@ -38,5 +40,6 @@ for _command in (
     query.query,
     info.info,
     bench.bench,
+    audit.audit,
 ):
     app.command()(_command)

@@ -8,6 +8,10 @@ from privann.privacy.guarantee import rounded_up
 if TYPE_CHECKING:
     from privann.schemes.base import Scheme
 
+ADVANTAGE_MEANING = (
+    "advantage: how well the best attacker, who knows the rest of a set, tells from its sketch "
+    "whether one item is in it (0 is a coin toss, 1 is certainty)."
+)
 INSECURE = "not private: made with an insecure noise seed"
 
 

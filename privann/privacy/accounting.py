@@ -76,7 +76,7 @@ class PrivacyLoss:
             return self._coarser((high - low) // _MAX_WINDOW + 1).delta(epsilon, positions)
         size = 1 << (high - low).bit_length()
         single = np.bincount(steps % size, np.exp(log_tilted), size)
-        total = np.fft.irfft(np.fft.rfft(single) ** positions, size) if size > 1 else single
+        total = np.fft.irfft(_power(np.fft.rfft(single), positions), size) if size > 1 else single
 
         sums = np.arange(max(low, math.floor(threshold) + 1), high + 1)
         weights = np.exp(tilt * (threshold - sums)) * -np.expm1(epsilon - sums * self.unit)
@@ -89,6 +89,16 @@ class PrivacyLoss:
         """Round every loss up to a wider lattice, which can only raise δ."""
         steps, where = np.unique(-(-self.steps // factor), return_inverse=True)
         return PrivacyLoss(self.unit * factor, steps, np.bincount(where, self.mass).astype(float))
+
+
+def _power(values: NDArray[np.complex128], exponent: int) -> NDArray[np.complex128]:
+    """By repeated squaring, which is several times faster than NumPy's complex power."""
+    result = values.copy()
+    for bit in f"{exponent:b}"[1:]:
+        result *= result
+        if bit == "1":
+            result *= values
+    return result
 
 
 def _tilt_for_mean(steps: NDArray[np.int64], log_mass: NDArray[np.float64], mean: float) -> float:
@@ -116,15 +126,17 @@ def _sum_bound(steps: NDArray[np.int64], log_mass: NDArray[np.float64], position
     return min(math.ceil(bounds.min()), positions * int(steps.max()))
 
 
-def last_that_holds(holds: Callable[[float], bool], start: float, limit: float) -> float | None:
-    """Walk from ``start`` toward ``limit``: the last six-digit number for which ``holds``.
+def last_that_holds(
+    holds: Callable[[float], bool], start: float, limit: float, digits: int = 6
+) -> float | None:
+    """Walk from ``start`` toward ``limit``: the last number of ``digits`` digits that ``holds``.
 
-    Only a value that was tested is returned; None if ``start`` fails. Six digits make the result
+    Only a value that was tested is returned; None if ``start`` fails. Few digits make the result
     the same on every machine, whatever the last bits of its exponential function.
     """
 
     def short(value: float) -> float:
-        return float(f"{value:.6g}")
+        return float(f"{value:.{digits}g}")
 
     good, bad, limit = short(start), None, short(limit)
     if not holds(good):

@@ -79,7 +79,7 @@ class CalibratedMinHash(MinHashScheme):
 
         def error_at(length: int) -> float:
             trial = self._uncalibrated(**given, num_hashes=length)
-            trial._set(_level=trial._calibrate())
+            trial._set(_level=trial._calibrate(digits=3))
             return trial._expected_error(min_size)
 
         if num_hashes is None:
@@ -153,13 +153,14 @@ class CalibratedMinHash(MinHashScheme):
         q = position_change_probability(self.buckets, self.protected_items, self.min_size)
         return _delta(self._noise_at(level), q, self.num_hashes, epsilon)
 
-    def _calibrate(self) -> float:
+    def _calibrate(self, digits: int = 6) -> float:
         if self.calibration == "paper":
             shape = self.num_hashes, self.buckets, self.protected_items, self.min_size
             return self._paper_level(paper_change_bound(*shape, self.delta))
         level = last_that_holds(
             lambda level: self._delta_at(level, self.epsilon) <= self.delta * (1 - _HEADROOM),
             *self._level_range(),
+            digits,
         )
         if level is None:
             raise BadValueError(

@@ -1,0 +1,46 @@
+"""The examples of the README and the manual run as they are printed."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from privann.evaluation import listeners
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_python_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    assert names["found"][0].ids[0] in ("bob", "dee")
+    assert "ε = " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/commands.md"])
+def test_command_examples(page, run):
+    artists = listeners(120, 25)._keys.reshape(120, 25)
+    rows = [f"{u},{item},{n}" for u, items in enumerate(artists) for n, item in enumerate(items)]
+    Path("plays.csv").write_text("\n".join(["user,item,plays", *rows]))
+    lines = re.findall(r"^privann (.*)", "".join(blocks(page, "sh")), re.MULTILINE)
+    assert len(lines) >= 4
+    for line in lines:
+        assert run(line.split("#")[0]).out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
