@@ -61,6 +61,7 @@ JSON = '{"id": 1, "items": ["Secret"]}\n'
         ("user,item\nu1,é\n".encode() + b"u1,caf\xe9\n", {}, "line 3 is not UTF-8"),
         (PAIRS.encode("utf-16")[:-1], {}, "line 3 is not utf-16"),
         (PAIRS.encode("utf-16"), {"encoding": "cp1252"}, "byte-order mark says utf-16"),
+        (b"u1,a\x00\xdc,1\n", {"encoding": "utf-16"}, "line 1 is not utf-16"),
         (PAIRS + "u2,a\0b,4\n", {}, "line 4 holds a zero byte"),
         (gzip.compress(PAIRS.encode())[:-5], {}, "gzip data is damaged or cut short"),
         (bz2.compress(PAIRS.encode()), {}, "bzip2"),

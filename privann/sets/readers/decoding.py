@@ -5,6 +5,7 @@ import gzip
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import BinaryIO
 
@@ -100,7 +101,8 @@ def _transcoded(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
             if isinstance(error, UnicodeDecodeError):
                 decoder.setstate((b"", state[1]))
                 decoder.errors = "replace"
-                line += decoder.decode(error.object[: error.start]).count("\n")
+                with suppress(UnicodeError):  # "utf-16" also fails for want of a byte-order mark
+                    line += decoder.decode(error.object[: error.start]).count("\n")
             raise _undecodable(line, encoding) from None
         line += data.count(b"\n")
         yield data
