@@ -23,13 +23,18 @@ def local_client(workers: int) -> Iterator[Any]:
     distributed = require_dask()
     import dask
 
-    # Dask starts its HTTP servers even without a dashboard, the scheduler's on every interface
-    # unless told otherwise. Here they are on loopback, with nothing to serve.
-    no_pages = {f"distributed.{node}.http.routes": list[str]() for node in ("scheduler", "worker")}
+    settings = {
+        # Dask starts its HTTP servers even without a dashboard, the scheduler's on every
+        # interface unless told otherwise. Here they are on loopback, with nothing to serve.
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+        # By default a worker is given up if its restart takes 15 s, as it may on a busy machine.
+        "distributed.deploy.lost-worker-timeout": "5 minutes",
+    }
     with (
         _quiet(),
         tempfile.TemporaryDirectory(prefix="privann-") as scratch,
-        dask.config.set({**no_pages, "temporary-directory": scratch}),
+        dask.config.set({**settings, "temporary-directory": scratch}),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
