@@ -17,7 +17,7 @@ from privann.support.threads import spans
 if TYPE_CHECKING:
     from privann.search.posterior import Prior
 
-_MAX_BATCH = 1024
+_MAX_BATCH = 4096
 _BATCH_RESULTS = 1 << 19
 _BATCH_BYTES = 1 << 24
 _FIRST_DEPTH = 64

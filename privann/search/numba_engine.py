@@ -48,8 +48,8 @@ SCANS: dict[type[Estimator], Callable[..., Rows]] = {
 
 
 @cache
-def counts_bits_in_vectors() -> bool:
-    """Whether Numba compiles for a processor on which the tiles beat one popcount a word."""
+def has_wide_vectors() -> bool:
+    """Whether Numba compiles for a processor on which the scan beats FAISS."""
     features = numba.config.CPU_FEATURES
     if features is None:
         features = binding.get_host_cpu_features().flatten()

@@ -4,18 +4,21 @@ All take the same first arguments: the rows' vectors, id keys and marks (empty i
 the queries, and k. A place that no row fills is −1.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy import uint64 as u64
-from numpy.typing import NDArray
 
 from privann.schemes import rr_bloom
-from privann.search.tiles import TILE, empty_tiles, lay_out, lowest_bit, rows_within
+from privann.search.simd import TILE, hamming_within, lowest_bit, squared_gaps_within
+from privann.search.tiles import (
+    Array,
+    empty_tiles,
+    lay_out,
+    mark_valid,
+    untiled_hamming_within,
+    worth_tiling,
+)
 from privann.sets.kernels import mix
 from privann.support.jit import helper, kernel
-
-Array = NDArray[Any]
 
 _FAR = 1 << 30
 
@@ -56,21 +59,27 @@ def _replace_worst(
 def scan_hamming(codes: Array, keys: Array, allowed: Array, queries: Array, k: int) -> Array:
     """By Hamming distance. Each block of rows meets all queries while it is in the cache."""
     costs, ties, rows = _empty_heaps(len(queries), k)
-    tiles = empty_tiles(codes.shape[1])
-    valid, distances = np.empty(len(tiles), np.uint64), np.empty(TILE, np.int64)
+    tiles, tiled = empty_tiles(codes), worth_tiling(codes, queries)
+    valid, distances = np.empty(len(tiles), np.uint64), np.zeros(TILE, np.int64)
     for start in range(0, len(codes), len(tiles) * TILE):
-        lay_out(codes, allowed, start, tiles, valid)
+        mark_valid(len(codes), allowed, start, valid)
+        if tiled:
+            lay_out(codes, start, tiles)
         for q in range(len(queries)):
             limit = int(min(costs[q, 0], _FAR))
             for tile in range(len(tiles)):
-                hits = rows_within(tiles, tile, queries, q, limit, distances)
+                first = start + tile * TILE
+                if tiled:
+                    hits = hamming_within(tiles, tile, queries, q, limit, distances)
+                else:
+                    hits = untiled_hamming_within(codes, first, queries, q, limit, distances)
                 if not hits:
                     continue
                 hits &= valid[tile]
                 while hits:
                     lane = lowest_bit(hits)
                     hits &= hits - u64(1)
-                    row = start + tile * TILE + lane
+                    row = first + lane
                     cost, tie = float(distances[u64(lane)]), mix(u64(keys[u64(row)]))
                     if _before(cost, tie, costs[q, 0], ties[q, 0]):
                         _replace_worst(costs, ties, rows, q, cost, tie, row)
@@ -102,21 +111,30 @@ def scan_overlap(
     num_bits = len(counts_by_popcount) - 1
     query_sizes = _items_behind(query_counts, num_bits)
     sizes_by_popcount = _items_behind(counts_by_popcount, num_bits)
-    tiles = empty_tiles(codes.shape[1])
-    valid, distances = np.empty(len(tiles), np.uint64), np.empty(TILE, np.int64)
+    tiles, tiled = empty_tiles(codes), worth_tiling(codes, queries)
+    valid, distances = np.empty(len(tiles), np.uint64), np.zeros(TILE, np.int64)
     counts, sizes = np.empty((len(tiles), TILE)), np.empty((len(tiles), TILE))
     nothing = np.zeros((1, codes.shape[1]), np.uint64)
     for start in range(0, len(codes), len(tiles) * TILE):
-        lay_out(codes, allowed, start, tiles, valid)
+        mark_valid(len(codes), allowed, start, valid)
+        if tiled:
+            lay_out(codes, start, tiles)
         for tile in range(len(tiles)):
-            rows_within(tiles, tile, nothing, 0, _FAR, distances)
+            if tiled:
+                hamming_within(tiles, tile, nothing, 0, _FAR, distances)
+            else:
+                untiled_hamming_within(codes, start + tile * TILE, nothing, 0, _FAR, distances)
             for lane in range(TILE):
                 counts[tile, lane] = counts_by_popcount[u64(distances[lane])]
                 sizes[tile, lane] = sizes_by_popcount[u64(distances[lane])]
         for q in range(len(queries)):
             count, size = query_counts[q], query_sizes[q]
             for tile in range(len(tiles)):
-                rows_within(tiles, tile, queries, q, _FAR, distances)
+                first = start + tile * TILE
+                if tiled:
+                    hamming_within(tiles, tile, queries, q, _FAR, distances)
+                else:
+                    untiled_hamming_within(codes, first, queries, q, _FAR, distances)
                 needed, hits = -costs[q, 0] - 1e-6, u64(0)
                 for lane in range(TILE):
                     union = _union_count(count, counts[tile, lane], distances[lane], line)
@@ -130,26 +148,42 @@ def scan_overlap(
                     union = _union_count(count, counts[tile, lane], distances[lane], line)
                     union = _items_behind(union, num_bits)
                     cost = -_jaccard_of_sizes(size, sizes[tile, lane], union, floor)
-                    row = start + tile * TILE + lane
+                    row = first + lane
                     tie = mix(u64(keys[row]))
                     if _before(cost, tie, costs[q, 0], ties[q, 0]):
                         _replace_worst(costs, ties, rows, q, cost, tie, row)
     return rows
 
 
+@helper
+def _squared_gaps(vectors: Array, row: int, queries: Array, q: int) -> float:
+    total = 0
+    for position in range(vectors.shape[1]):
+        gap = np.int64(np.int32(vectors[u64(row), position] - queries[u64(q), position]))
+        total += gap * gap
+    return float(total)
+
+
 @kernel
 def scan_squared_gaps(vectors: Array, keys: Array, allowed: Array, queries: Array, k: int) -> Array:
-    """By squared distance, which for whole grid steps is an exact integer."""
+    """By squared distance: in float32 to find the few rows that matter, then in exact integers."""
     costs, ties, rows = _empty_heaps(len(queries), k)
-    for row in range(len(vectors)):
-        if len(allowed) and not allowed[row]:
-            continue
-        tie = mix(u64(keys[row]))
+    tiles, tiled = empty_tiles(vectors), len(queries) > 2
+    valid, distances = np.empty(len(tiles), np.uint64), np.empty(TILE, np.float32)
+    rounding = 1 + (vectors.shape[1] + 4) * 2.0**-23  # twice what a float32 sum can be too large by
+    for start in range(0, len(vectors), len(tiles) * TILE):
+        mark_valid(len(vectors), allowed, start, valid)
+        if tiled:
+            lay_out(vectors, start, tiles)
         for q in range(len(queries)):
-            total = 0
-            for position in range(vectors.shape[1]):
-                gap = np.int64(np.int32(vectors[row, position] - queries[q, position]))
-                total += gap * gap
-            if _before(float(total), tie, costs[q, 0], ties[q, 0]):
-                _replace_worst(costs, ties, rows, q, float(total), tie, row)
+            for tile in range(len(tiles)):
+                hits, limit = valid[tile], np.float32(costs[q, 0] * rounding)
+                if tiled:
+                    hits &= squared_gaps_within(tiles, tile, queries, q, limit, distances)
+                while hits:
+                    row = start + tile * TILE + lowest_bit(hits)
+                    hits &= hits - u64(1)
+                    cost, tie = _squared_gaps(vectors, row, queries, q), mix(u64(keys[u64(row)]))
+                    if _before(cost, tie, costs[q, 0], ties[q, 0]):
+                        _replace_worst(costs, ties, rows, q, cost, tie, row)
     return rows

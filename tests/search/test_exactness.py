@@ -139,6 +139,6 @@ for scheme in privann.MinHash(num_hashes=130, seed=1), privann.RRBloom(epsilon=3
 items = ["a", 7, "b" * 40]
 symbols = privann.MinHash(num_hashes=70, seed=1).sketch([items]).to_numpy()[0]
 assert symbols.tolist() == reference.min_hash(items, 1, 70, 2)
-print(numba_engine.counts_bits_in_vectors())
+print(numba_engine.has_wide_vectors())
 """
     assert run_python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path)) == "False"
