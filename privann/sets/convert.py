@@ -150,6 +150,8 @@ def _text_keys(rows: list[Any], count: int) -> NDArray[np.int64] | None:
 
     # NUL composes with nothing, so normalising the whole is normalising each item.
     joined = "\0".join(["", *map("\0".join, filter(len, rows)), ""])
+    if not joined.isascii() and max(map(len, chain.from_iterable(rows))) > MAX_ITEM_BYTES:
+        return None  # before normalising, which can be quadratic
     data = np.frombuffer(unicodedata.normalize("NFC", joined).encode(), np.uint8)
     offsets = np.flatnonzero(data == 0) + 1
     if len(offsets) != count + 1 or np.diff(offsets).max(initial=0) > MAX_ITEM_BYTES + 1:

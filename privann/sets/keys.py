@@ -23,6 +23,8 @@ def canonical(value: object, role: str, max_bytes: int) -> int | str:
     if isinstance(value, str):
         if len(value) <= 20 and DECIMAL.fullmatch(value) and int(value) in _INT64:
             return int(value)
+        if len(value) > 2 * max_bytes:  # too long in any form, and normalising can be quadratic
+            raise BadValueError(too_long.format(role, max_bytes))
         text = unicodedata.normalize("NFC", str.__str__(value))
     elif isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64):
         if int(value) in _INT64:

@@ -1,4 +1,4 @@
-"""Limits on what is read. Each lies well above real use; docs/formats.md lists them."""
+"""Limits on what is read, well above real use; docs/formats.md and inputs.md list them."""
 
 MAX_SKETCH_LENGTH = 1 << 16  # hashes or bits
 MAX_ID_BYTES = 1 << 10
