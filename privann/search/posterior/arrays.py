@@ -14,6 +14,7 @@ VERSION = 1
 _MAX_TASTES = 256
 _MAX_MIXTURES = 64
 _MAX_STRENGTHS = 16
+_LEAST_STEP = 1 / 64
 _SHARE = (2.0**-60, 1.0)
 _RANGES = {
     "fills": (2.0**-20, 1 - 2.0**-20),
@@ -46,8 +47,8 @@ def from_arrays(estimator: OverlapEstimator, arrays: Arrays) -> BloomModel:
         and weights.size * m <= MAX_PROFILE_VALUES
     ):
         raise _damaged(f'"taste_weights" has the shape {weights.shape}, which is out of range')
-    if not 1 <= strengths.size <= _MAX_STRENGTHS:
-        raise _damaged(f'"kin_strengths" has {strengths.size:,} values, not 1 to {_MAX_STRENGTHS}')
+    if not 2 <= strengths.size <= _MAX_STRENGTHS:
+        raise _damaged(f'"kin_strengths" has {strengths.size:,} values, not 2 to {_MAX_STRENGTHS}')
 
     def checked(name: str, *shape: int) -> Singles:
         array, (low, high) = arrays[name], _RANGES[name]
@@ -65,6 +66,8 @@ def from_arrays(estimator: OverlapEstimator, arrays: Arrays) -> BloomModel:
     kinship = Kinship(
         checked("kin_strengths", strengths.size), checked("kin_weights", strengths.size)
     )
+    if strengths[0] != 0 or (np.diff(strengths) < _LEAST_STEP).any():
+        raise _damaged(f'"kin_strengths" does not rise from 0 in steps of at least {_LEAST_STEP}')
     return BloomModel(flip_of(estimator), tastes, kinship)
 
 

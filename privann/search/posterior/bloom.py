@@ -16,7 +16,7 @@ from privann.search.ranking import Rows
 from privann.support.threads import map_threads, spans
 
 _LEAST_FLIP = 1e-6  # float32 cannot tell 1 − f from 1 much below this
-_BLOCK_BITS = 1 << 17  # the beliefs about a block of rows stay in the L2 cache
+_BLOCK_BITS = 1 << 16  # the beliefs about a block of rows stay in the L2 cache
 
 
 def flip_of(estimator: OverlapEstimator) -> float:
@@ -32,8 +32,9 @@ class BloomModel:
     @classmethod
     def fit(cls, estimator: OverlapEstimator, sample: Vectors, population: int) -> Self:
         flip = flip_of(estimator)
-        tastes = fit_tastes(sample, fit_fills(popcounts(sample), estimator.num_bits, flip), flip)
-        return cls(flip, tastes, Kinship.fit(tastes, sample, flip, population))
+        fills = fit_fills(popcounts(sample), estimator.num_bits, flip)
+        tastes, trial, held_out = fit_tastes(sample, fills, flip)
+        return cls(flip, tastes, Kinship.fit(trial, held_out, flip, population))
 
     @property
     def num_bits(self) -> int:
@@ -65,7 +66,8 @@ class BloomModel:
         return found.reshape(3, 2, *candidates.shape)
 
     def scores(self, moments: Floats) -> Floats:
-        return jaccard_of_sizes(*self._sizes(moments), 1.0)
+        x, y, union = self._sizes(moments)
+        return jaccard_of_sizes(x, y, union, 1.0)
 
     def stderr(self, moments: Floats) -> Floats:
         """What the noise leaves open, by the delta method, and what collisions of items add."""

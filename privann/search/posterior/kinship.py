@@ -13,7 +13,11 @@ from numpy.typing import NDArray
 from privann.schemes.estimator import Floats, Vectors
 from privann.search.posterior.tastes import Beliefs, Singles, Tastes
 
-_STRENGTHS = np.array([0, 0.3, 0.5, 0.8], np.float32)
+_STRENGTHS = np.array([0, 0.3, 0.65], np.float32)
+_WEAK_STRENGTH = 0.15
+# A pair's likelihood takes the bits as independent, so it counts a shared taste that is not certain
+# as kinship once more. At full weight that costs more recall than kinship gains.
+_TRUST_BESIDE_TASTES = 0.1
 _MAX_USERS = 512
 _MAX_PAIR_BITS = 1 << 28
 _EM_STEPS = 50
@@ -28,18 +32,23 @@ class Kinship:
 
     @classmethod
     def fit(cls, tastes: Tastes, vectors: Vectors, flip: float, population: int) -> Self:
-        """By maximum likelihood over all pairs among the first vectors."""
+        """By maximum likelihood over pairs of users, whom ``tastes`` must not have learned from.
+
+        Profiles echo the noise of their own users, which would pass for kinship.
+        """
         from privann.search.posterior import kernels
 
         vectors = vectors[: min(_MAX_USERS, int((_MAX_PAIR_BITS / 4 / vectors.shape[1]) ** 0.5))]
-        beliefs = tuple(tastes.beliefs(vectors, flip))
+        beliefs = tastes.beliefs(vectors, flip).values
         left, right = map(np.ascontiguousarray, np.triu_indices(len(vectors), 1))
         likelihoods = _normalised(kernels.compare(beliefs, beliefs, left, right, _STRENGTHS)[0])
-        # A sample of a large index holds hardly any kin, so each user is granted about one.
-        weights = least = np.where(_STRENGTHS > 0, 1 / (len(_STRENGTHS) * population), 1)
+        weights = np.where(_STRENGTHS > 0, 1e-3, 1)
         for _ in range(_EM_STEPS if len(left) else 0):
             weights = weights * ((1 / (likelihoods @ weights)) @ likelihoods) / len(left)
-            weights = np.maximum(weights, least * np.where(_STRENGTHS > 0, 1, 1e-3))
+        if tastes.weights.size > 1:
+            weights[1:] *= _TRUST_BESIDE_TASTES
+        # A sample of a large index holds hardly any kin, so everyone is granted a few.
+        weights = np.maximum(weights, 1 / (len(_STRENGTHS) * population))
         return cls(_STRENGTHS, (weights / weights.sum()).astype(np.float32))
 
     def overlaps(
@@ -53,11 +62,14 @@ class Kinship:
         from privann.search.posterior import kernels
 
         logs, means, variances = kernels.compare(
-            tuple(left), tuple(right), left_rows, right_rows, self.strengths
+            left.values, right.values, left_rows, right_rows, self.strengths
         )
         shares = _normalised(logs + np.log(self.weights))
         mean = (shares * means).sum(axis=1)
-        return mean, (shares * (variances + (means - mean[:, None]) ** 2)).sum(axis=1)
+        variance = (shares * (variances + (means - mean[:, None]) ** 2)).sum(axis=1)
+        # Kinship too weak to be among the strengths still moves the truth away from the mean.
+        slope = (means[:, 1] - means[:, 0]) / self.strengths[1]
+        return mean, variance + (_WEAK_STRENGTH * slope) ** 2
 
 
 def _normalised(logs: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """What a user's true bits probably are, under an average of several mixtures of tastes."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +15,27 @@ MAX_PROFILE_VALUES = 1 << 20
 PROFILE_RANGE = (2.0**-20, 2.0**20)
 
 
-class Beliefs(NamedTuple):
-    """A row for each user and a column for each bit. Padding bits are 0 in both arrays."""
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """For each user and bit: π, and the slope in π of the log-likelihood of the bit that was seen.
 
-    chances: Singles  # π: the chance that the true bit is set, going by the user's other bits
-    pulls: Singles  # the slope in π of the log-likelihood of the bit that was seen
+    Both are 0 for the bits that pad a word.
+    """
+
+    values: Singles  # users × 2 × bits
+
+    @property
+    def chances(self) -> Singles:
+        """π: the chance that the true bit is set, going by the user's other bits."""
+        return self.values[:, 0]
 
     @property
     def posterior(self) -> Singles:
         """The chance that the true bit is set, going by the whole sketch."""
-        return self.chances * (1 + (1 - self.chances) * self.pulls)
+        return self.chances * (1 + (1 - self.chances) * self.values[:, 1])
 
 
-def seen_chances(odds: Singles, flip: float) -> tuple[Singles, Singles]:
+def seen_chances(odds: Singles, flip: float) -> tuple[Any, Any]:
     """The chances of seeing a 1 and a 0, where the true bit is set at these odds."""
     return (flip + (1 - flip) * odds) / (1 + odds), (1 - flip + flip * odds) / (1 + odds)
 
@@ -53,11 +61,11 @@ class Tastes:
 
         ones, words = popcounts(vectors), np.ascontiguousarray(vectors).view(np.uint64)
         scales = scales_of(self.fills[ones] if flip else fills_of(ones, len(self.fills) - 1))
-        found = Beliefs(*np.zeros((2, len(words), 64 * words.shape[1]), np.float32))
+        values = np.zeros((len(words), 2, 64 * words.shape[1]), np.float32)
         for level, rows in by_level(scales):
             table = self._table(level, flip)
-            kernels.believe(words, rows, scales, np.float32(flip), self.profiles, *table, *found)
-        return found
+            kernels.believe(words, rows, scales, np.float32(flip), self.profiles, *table, values)
+        return Beliefs(values)
 
     def _table(self, level: float, flip: float) -> tuple[Singles, Singles]:
         # Two threads may both build a table. They get equal ones, so no lock is needed.
