@@ -14,6 +14,8 @@ from privann.support.errors import BadValueError, StateError, quoted
 _LOOPBACK = "127.0.0.1"
 _MAX_WORKERS = 256
 _CONNECT_SECONDS = 10
+# Ctrl-C reaches the workers too, and each would print a traceback. This process ends them.
+_IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @contextmanager
@@ -45,6 +47,7 @@ def local_client(workers: int) -> Iterator[Any]:
             memory_limit=None,  # equal shares of the memory would not suit unequal shards
             silence_logs=logging.CRITICAL,
             env={"PYTHONWARNINGS": "ignore"},  # those that matter are raised in this process
+            preload=[_IGNORE_INTERRUPTS],
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
