@@ -119,7 +119,7 @@ def plan(
     with progress("Planning", len(kinds)) as advance, listening():
         for kind in kinds:
             taken = {name: value for name, value in offered.items() if name in keywords_of(kind)}
-            make = partial(kind, **taken)
+            make: Callable[..., Scheme] = partial(kind, **taken)
             scheme = (
                 make(epsilon=most) if max_advantage is None else _within(make, most, max_advantage)
             )

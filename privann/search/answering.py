@@ -24,7 +24,7 @@ _FIRST_DEPTH = 64
 
 
 class Queries(NamedTuple):
-    count: int
+    size: int
     vectors: Callable[[slice], Vectors]  # a batch at a time, since vectors can be wide
     noisy: bool
     own_rows: NDArray[np.intp] | None = None  # for indexed users, who are left out
@@ -44,8 +44,8 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
     allowed = _allowed_rows(store, request)
     scoring = Scoring(store, store.scheme._estimator(queries.noisy), allowed, request.threads)
     available = len(store) if allowed is None else int(np.count_nonzero(allowed))
-    if not available or not queries.count:
-        return Answer(np.zeros(queries.count, np.int64), np.empty(0, np.int64), *np.empty((2, 0)))
+    if not available or not queries.size:
+        return Answer(np.zeros(queries.size, np.int64), np.empty(0, np.int64), *np.empty((2, 0)))
     k = min(request.k or available, available)
     deepest = min(k + (queries.own_rows is not None), available)
 
@@ -70,13 +70,11 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
             parts.append(Answer(kept.sum(axis=1), rows[kept], scores[kept], stderr[kept]))
         return parts
 
-    own = np.empty(queries.count, np.intp) if queries.own_rows is None else queries.own_rows
+    own = np.empty(queries.size, np.intp) if queries.own_rows is None else queries.own_rows
     depth = deepest if request.min_score == -np.inf else min(deepest, _FIRST_DEPTH)
     parts = []
-    with progress("Searching", queries.count) as advance:
-        for batch in spans(
-            queries.count, min(_MAX_BATCH, _BATCH_BYTES // store.codec.vector_bytes)
-        ):
+    with progress("Searching", queries.size) as advance:
+        for batch in spans(queries.size, min(_MAX_BATCH, _BATCH_BYTES // store.codec.vector_bytes)):
             parts += results(queries.vectors(batch), own[batch], depth)
             advance(batch.stop - batch.start)
     return parts[0] if len(parts) == 1 else Answer(*map(np.concatenate, zip(*parts, strict=True)))

@@ -215,9 +215,9 @@ class Index:
 
     def _neighbors(self, queries: Ids, found: Answer, integer_queries: bool | None) -> Neighbors:
         table = self._store.table
+        offsets, ids = offsets_of(found.counts), table.ids[found.rows]
         return Neighbors(
-            *(queries, offsets_of(found.counts), table.ids[found.rows]),
-            *(found.scores, found.stderr, table.all_integers, integer_queries),
+            queries, offsets, ids, found.scores, found.stderr, table.all_integers, integer_queries
         )
 
     def _fill(self, contents: Contents) -> None:

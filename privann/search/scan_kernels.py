@@ -4,6 +4,8 @@ All take the same first arguments: the rows' vectors, id keys and marks (empty i
 the queries, and k. A place that no row fills is −1.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import uint64 as u64
 
@@ -35,7 +37,7 @@ def _empty_heaps(queries: int, k: int) -> tuple[Array, Array, Array]:
 
 
 @helper
-def _before(cost: float, tie: u64, other_cost: float, other_tie: u64) -> bool:
+def _before(cost: float, tie: u64, other_cost: float, other_tie: u64) -> Any:
     return (cost < other_cost) | ((cost == other_cost) & (tie < other_tie))
 
 
@@ -157,7 +159,7 @@ def scan_overlap(
 
 @helper
 def _squared_gaps(vectors: Array, row: int, queries: Array, q: int) -> float:
-    total = 0
+    total = np.int64(0)
     for position in range(vectors.shape[1]):
         gap = np.int64(np.int32(vectors[u64(row), position] - queries[u64(q), position]))
         total += gap * gap

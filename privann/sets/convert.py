@@ -19,7 +19,6 @@ from privann.support.threads import map_threads
 
 _BLOCK_ITEMS = 1 << 16
 _PLAIN = {list, tuple, set, frozenset}
-_TEXT = (str, bytes, bytearray)
 
 
 def as_sets(sets: Any, ids: Iterable[Any] | None = None, threads: int = 1) -> Sets:
@@ -29,7 +28,7 @@ def as_sets(sets: Any, ids: Iterable[Any] | None = None, threads: int = 1) -> Se
         return _from_sparse(sets, ids)
     if hasattr(sets, "columns"):
         raise BadTypeError("sets is a table; use Sets.from_frame(table, user_column, item_column)")
-    if isinstance(sets, _TEXT) or not np.iterable(sets):
+    if not _is_collection(sets):
         raise BadTypeError(
             f"sets must be a mapping from id to items, a list of item collections or a sparse "
             f"matrix, not {type(sets).__name__}; to read a file, use read_sets"
@@ -68,8 +67,12 @@ def _is_indicator_matrix(sets: Any) -> bool:
     return sets.shape[1] > 2 and sets.size > 0 and sets.min() >= 0 and sets.max() <= 1
 
 
+def _is_collection(value: object) -> bool:
+    return np.iterable(value) and not isinstance(value, str | bytes | bytearray)
+
+
 def _collection(items: Any) -> Sequence[Any]:
-    if isinstance(items, _TEXT) or not np.iterable(items):
+    if not _is_collection(items):
         raise BadTypeError(
             f"each set must be a collection of items, not a bare {type(items).__name__}; "
             f"write one set as [[item, item]] or {{id: [item, item]}}"

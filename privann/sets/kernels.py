@@ -76,7 +76,7 @@ def _xxh64(data: NDArray[np.uint8], at: u64, stop: u64) -> u64:
 
 
 @helper
-def _decimal(data: NDArray[np.uint8], at: u64, stop: u64) -> tuple[bool, u64]:
+def _decimal(data: NDArray[np.uint8], at: u64, stop: u64) -> tuple[Any, u64]:
     """Whether the bytes are the one spelling of a 64-bit integer, and its two's complement."""
     negative = at < stop and data[at] == ord("-")
     at += u64(negative)
