@@ -57,7 +57,7 @@ class Prior:
         self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: str
     ) -> tuple[Rows, Floats, Floats]:
         """The best k rows for each query, their scores and their standard errors."""
-        width = max(min(len(scoring.store), shortlist.SCORE_ALL_UP_TO), 3 * k)
+        width = shortlist.width(shortlist.available(scoring), k)
         size = min(_BATCH_BITS // self.model.num_bits, _BATCH_PAIRS // width)
         parts = [
             self._top(scoring, queries[some], k, noisy, engine)
@@ -71,8 +71,8 @@ class Prior:
     ) -> tuple[Rows, Floats, Floats]:
         store, model = scoring.store, self.model
         beliefs = model.beliefs(queries, noisy)
-        rows = np.sort(shortlist.shortlist(scoring, queries, beliefs, k, engine, model.flip))
-        rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
+        fills = model.tastes.fills
+        rows = shortlist.candidates(scoring, queries, beliefs.posterior, fills, k, engine)
         moments = model.moments(beliefs, store.vectors, rows, scoring.threads)
         scores = np.where(rows < 0, -np.inf, model.scores(moments))
         each = np.arange(len(queries))[:, None]
