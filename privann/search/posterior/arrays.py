@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from privann.schemes.rr_bloom import OverlapEstimator
-from privann.search.posterior.bloom import BloomModel, flip_of
 from privann.search.posterior.kinship import Kinship
+from privann.search.posterior.model import Model
+from privann.search.posterior.similarities import Similarity
 from privann.search.posterior.tastes import MAX_PROFILE_VALUES, PROFILE_RANGE, Singles, Tastes
 from privann.storage.contents import Arrays
 from privann.support.errors import BadValueError, quoted
@@ -25,7 +25,7 @@ _RANGES = {
 }
 
 
-def to_arrays(model: BloomModel) -> Arrays:
+def to_arrays(model: Model) -> Arrays:
     return {
         "version": np.array([VERSION], np.float32),
         "fills": model.tastes.fills,
@@ -36,11 +36,11 @@ def to_arrays(model: BloomModel) -> Arrays:
     }
 
 
-def from_arrays(estimator: OverlapEstimator, arrays: Arrays) -> BloomModel:
+def from_arrays(similarity: Similarity, arrays: Arrays) -> Model:
     _check_version(arrays)
     if odd := sorted(set(arrays) ^ {"version", *_RANGES}):
         raise _damaged(f"{quoted(odd[0])} is {'unknown' if odd[0] in arrays else 'missing'}")
-    m, weights, strengths = estimator.num_bits, arrays["taste_weights"], arrays["kin_strengths"]
+    m, weights, strengths = similarity.num_bits, arrays["taste_weights"], arrays["kin_strengths"]
     if weights.ndim != 2 or not (
         1 <= weights.shape[0] <= _MAX_MIXTURES
         and 1 <= weights.shape[1] <= _MAX_TASTES
@@ -68,7 +68,7 @@ def from_arrays(estimator: OverlapEstimator, arrays: Arrays) -> BloomModel:
     )
     if strengths[0] != 0 or (np.diff(strengths) < _LEAST_STEP).any():
         raise _damaged(f'"kin_strengths" does not rise from 0 in steps of at least {_LEAST_STEP}')
-    return BloomModel(flip_of(estimator), tastes, kinship)
+    return Model(similarity, tastes, kinship)
 
 
 def _check_version(arrays: Arrays) -> None:

@@ -125,14 +125,19 @@ def believe(
 
 @kernel
 def compare(
-    left: Array, right: Array, left_rows: Array, right_rows: Array, strengths: Array
+    left: Array,
+    right: Array,
+    left_rows: Array,
+    right_rows: Array,
+    strengths: Array,
+    counts_zeros: bool,
 ) -> Array:
     """For each pair of beliefs and each strength of kinship, three numbers.
 
     They are the log-likelihood of the two sketches over that for strangers, and the mean and the
-    variance of the number of true bits that both have set.
+    variance of the number of true bits that both have set, or with ``counts_zeros`` agree on.
     """
-    width = left.shape[2]
+    width, zeros = left.shape[2], f32(counts_zeros)
     found = np.zeros((3, len(left_rows), len(strengths)))
     tilt, apart, gain = _scratch(_RUN), _scratch(_RUN), _scratch(_RUN)
     ratios, means, squares = _scratch(_LANES), _scratch(_LANES), _scratch(_LANES)
@@ -146,8 +151,10 @@ def compare(
                 y, y_pull = right[j, 0, bit], right[j, 1, bit]
                 covariance = min(x, y) * (_ONE - max(x, y))
                 lift = (_ONE + (_ONE - x) * x_pull) * (_ONE + (_ONE - y) * y_pull)
+                lift_of_zeros = zeros * (_ONE - x * x_pull) * (_ONE - y * y_pull)
                 tilt[at] = covariance * x_pull * y_pull
-                apart[at], gain[at] = x * y * lift, covariance * lift
+                apart[at] = x * y * lift + (_ONE - x) * (_ONE - y) * lift_of_zeros
+                gain[at] = covariance * (lift + lift_of_zeros)
             for kind in range(len(strengths)):
                 strength = strengths[kind]
                 for lane in range(_LANES):

@@ -41,7 +41,8 @@ class Kinship:
         vectors = vectors[: min(_MAX_USERS, int((_MAX_PAIR_BITS / 4 / vectors.shape[1]) ** 0.5))]
         beliefs = tastes.beliefs(vectors, flip).values
         left, right = map(np.ascontiguousarray, np.triu_indices(len(vectors), 1))
-        likelihoods = _normalised(kernels.compare(beliefs, beliefs, left, right, _STRENGTHS)[0])
+        logs = kernels.compare(beliefs, beliefs, left, right, _STRENGTHS, False)[0]
+        likelihoods = _normalised(logs)
         weights = np.where(_STRENGTHS > 0, 1e-3, 1)
         for _ in range(_EM_STEPS if len(left) else 0):
             weights = weights * ((1 / (likelihoods @ weights)) @ likelihoods) / len(left)
@@ -51,18 +52,19 @@ class Kinship:
         weights = np.maximum(weights, 1 / (len(_STRENGTHS) * population))
         return cls(_STRENGTHS, (weights / weights.sum()).astype(np.float32))
 
-    def overlaps(
+    def in_common(
         self,
         left: Beliefs,
         right: Beliefs,
         left_rows: NDArray[np.intp],
         right_rows: NDArray[np.intp],
+        counts_zeros: bool,
     ) -> tuple[Floats, Floats]:
         """For each pair, the posterior mean and variance of the number of true bits in common."""
         from privann.search.posterior import kernels
 
         logs, means, variances = kernels.compare(
-            left.values, right.values, left_rows, right_rows, self.strengths
+            left.values, right.values, left_rows, right_rows, self.strengths, counts_zeros
         )
         shares = _normalised(logs + np.log(self.weights))
         mean = (shares * means).sum(axis=1)

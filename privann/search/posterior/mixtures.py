@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from privann.schemes.estimator import Vectors, popcounts
 from privann.search.posterior.sizes import by_level, scales_of
@@ -79,7 +80,7 @@ class Sample:
             profile, _ = self._improve(profile, tallies, flat, shrinkage)
         return profile
 
-    def _blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Singles]]:
+    def _blocks(self, rows: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Singles]]:
         for some in spans(len(rows), _BLOCK_BITS // self.num_bits):
             bits = np.unpackbits(self.vectors[rows[some]], 1, self.num_bits, bitorder="little")
             yield rows[some], bits.astype(np.float32)

@@ -1,23 +1,21 @@
 """What the index calls: fit, save, load and search."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from privann.schemes.base import Scheme
-from privann.schemes.estimator import Estimator, Floats, Vectors
-from privann.schemes.rr_bloom import OverlapEstimator
+from privann.schemes.estimator import Floats, Vectors
 from privann.search.posterior import arrays, shortlist
-from privann.search.posterior.bloom import BloomModel
+from privann.search.posterior.model import Model
+from privann.search.posterior.similarities import similarity_of
 from privann.search.ranking import Rows, Scoring, best_first
 from privann.search.store import Store
 from privann.sets.ids import tie_order
 from privann.storage.contents import Arrays
-from privann.support.errors import BadValueError, StateError
+from privann.support.errors import StateError
 from privann.support.threads import spans
-
-_MODELS: dict[type[Estimator], Any] = {OverlapEstimator: (BloomModel.fit, arrays.from_arrays)}
 
 _SAMPLE_BITS = 1 << 25
 _MAX_SAMPLE = 1 << 15
@@ -27,28 +25,30 @@ _BATCH_PAIRS = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """What the indexed sketches say about users in general. It holds nothing for single rows, so
-    it stays usable while the index changes, and any number of threads may search with it."""
+    """What the indexed sketches say about users in general.
 
-    model: BloomModel
+    It holds nothing for single rows, so it stays usable while the index changes, and any number of
+    threads may search with it.
+    """
+
+    model: Model
 
     @classmethod
     def fit(cls, store: Store) -> Self:
         """Learn from the sketches, or from a sample that depends on the ids alone."""
-        fit, _ = _functions(store.scheme)
+        similarity = similarity_of(store.scheme)
         if not len(store):
             raise StateError("an empty index has nothing to learn a prior from; add sketches first")
-        size = min(len(store), _MAX_SAMPLE, _SAMPLE_BITS // store.codec.length)
+        size = min(len(store), _MAX_SAMPLE, _SAMPLE_BITS // similarity.num_bits)
         order = tie_order(store.table.ids.keys)
         rows = np.argpartition(order, size - 1)[:size]
         sample = store.vectors[rows[np.argsort(order[rows])]]
-        return cls(fit(store.scheme._estimator(), sample, len(store)))
+        return cls(Model.fit(similarity, sample, len(store)))
 
     @classmethod
     def from_arrays(cls, scheme: Scheme, stored: Arrays) -> Self:
         """The prior that a file holds. Refuses arrays that could not be searched with."""
-        _, load = _functions(scheme)
-        return cls(load(scheme._estimator(), stored))
+        return cls(arrays.from_arrays(similarity_of(scheme), stored))
 
     def to_arrays(self) -> Arrays:
         return arrays.to_arrays(self.model)
@@ -58,7 +58,7 @@ class Prior:
     ) -> tuple[Rows, Floats, Floats]:
         """The best k rows for each query, their scores and their standard errors."""
         width = shortlist.width(shortlist.available(scoring), k)
-        size = min(_BATCH_BITS // self.model.num_bits, _BATCH_PAIRS // width)
+        size = min(_BATCH_BITS // scoring.store.codec.length, _BATCH_PAIRS // width)
         parts = [
             self._top(scoring, queries[some], k, noisy, engine)
             for some in spans(len(queries), size)
@@ -74,16 +74,8 @@ class Prior:
         fills = model.tastes.fills
         rows = shortlist.candidates(scoring, queries, beliefs.posterior, fills, k, engine)
         moments = model.moments(beliefs, store.vectors, rows, scoring.threads)
-        scores = np.where(rows < 0, -np.inf, model.scores(moments))
+        scores = np.where(rows < 0, -np.inf, model.similarity.scores(moments))
         each = np.arange(len(queries))[:, None]
         best = best_first(scores, store.table.ids.keys[rows])[:, :k]
-        return rows[each, best], scores[each, best], model.stderr(moments[:, :, each, best])
-
-
-def _functions(scheme: Scheme) -> Any:
-    if (functions := _MODELS.get(type(scheme._estimator()))) is None:
-        raise BadValueError(
-            f"{type(scheme).__name__} has no posterior ranking, so it takes no prior; search with "
-            f'rank="estimate", or sketch with RRBloom (--mechanism bloom)'
-        )
-    return functions
+        stderr = model.similarity.stderr(moments[:, :, each, best])
+        return rows[each, best], scores[each, best], stderr

@@ -1,6 +1,7 @@
 """The rows that are worth scoring in full, in an index too large to score them all."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats, Vectors
 from privann.search.engines import exact_top
@@ -66,7 +67,7 @@ def _heaviest(scoring: Scoring, posterior: Singles, fills: Singles, depth: int) 
     return np.take_along_axis(rows, best_first(merits, keys[rows])[:, :depth], axis=1)
 
 
-def _whole_weights(posterior: Singles, num_bits: int) -> np.ndarray:
+def _whole_weights(posterior: Singles, num_bits: int) -> NDArray[np.uint8]:
     """Each query's chances stretched over 0 … 15. Merits are centred, so only differences count."""
     above = np.maximum(posterior - posterior[:, :num_bits].min(axis=1, keepdims=True), 0)
     span = np.maximum(above.max(axis=1, keepdims=True), 1e-9)
