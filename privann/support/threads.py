@@ -3,7 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -61,14 +62,22 @@ def map_threads(
             except BaseException as error:  # noqa: BLE001 - raised again by the caller below
                 failures[number] = error
 
-    others = [_pool().submit(work) for _ in range(min(threads, len(tasks)) - 1)]
+    others: list[Future[None]] = []
     try:
+        # The pool refuses work once the main thread has returned; this thread then does it all.
+        with suppress(RuntimeError):
+            for _ in range(min(threads, len(tasks)) - 1):
+                others.append(_pool().submit(work))
         work()
     finally:
-        # Tasks may read buffers that the caller frees next, so none may outlive this call.
-        for other in others:
-            if not other.cancel():
-                other.result()
+        # Tasks may read buffers that the caller frees next, so not even Ctrl-C leaves one running.
+        while others:
+            try:
+                if not others[-1].cancel():
+                    others[-1].result()
+                others.pop()
+            except KeyboardInterrupt as interrupt:
+                failures[-1] = interrupt
     if failures:
         raise failures[min(failures)]
     return results

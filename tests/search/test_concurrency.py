@@ -115,3 +115,47 @@ def test_no_kernel_uses_numbas_own_threads():
     options = [v.targetoptions for m in modules for v in vars(m).values() if hasattr(v, "py_func")]
     assert len(options) > 10
     assert all(o["nogil"] and not o.get("parallel") for o in options)
+
+
+def test_ctrl_c_waits_for_running_tasks_and_threads_outlive_the_main_one():
+    code = """
+import signal, threading, time
+from privann.support.threads import map_threads
+main, started, ended = threading.main_thread(), threading.Barrier(2), []
+def task(number):
+    started.wait()
+    if threading.current_thread() is not main:
+        time.sleep(0.2)
+        signal.pthread_kill(main.ident, signal.SIGINT)
+        time.sleep(0.2)
+        ended.append(number)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    map_threads(task, range(2), 2)
+except KeyboardInterrupt:
+    print(len(ended))
+threading.Thread(target=lambda: (main.join(), print(map_threads(abs, [-1, -2], 2)))).start()
+"""
+    assert run_python(code).splitlines() == ["1", "[1, 2]"]
+
+
+def test_the_cache_follows_helpers_in_other_files_and_survives_damage(tmp_path):
+    (tmp_path / "outer.py").write_text(
+        "from privann.support.jit import helper, kernel\nimport inner\n"
+        "value = helper(inner.value)\n@kernel\ndef outer(): return value()"
+    )
+    code = """
+import sys
+sys.dont_write_bytecode = True
+sys.path.insert(0, sys.argv[1])
+from outer import outer
+print(outer(), len(outer.stats.cache_hits))
+"""
+
+    def result_and_hits(value):
+        (tmp_path / "inner.py").write_text(f"def value(): return {value}")
+        return run_python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+
+    assert [result_and_hits(value) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
+    next(tmp_path.rglob("*.nbi")).write_bytes(b"")
+    assert [result_and_hits(2) for _ in range(2)] == ["2 0", "2 1"]
