@@ -147,8 +147,9 @@ class Index:
         leaving = Ids.of(ids)
         with self._lock.writing():
             if len(leaving):
-                self._store.remove(self._store.rows_of(leaving))
+                rows = self._store.rows_of(leaving)
                 self._prior_knows_removed = self._prior is not None
+                self._store.remove(rows)
 
     def fit_prior(self) -> None:
         """Learn from the indexed sketches what ``rank="posterior"`` needs. Spends no privacy."""

@@ -58,7 +58,7 @@ class Store:
 
     def add(self, new: Contents, on_present: Callable[[Ids], None]) -> None:
         """Append new ids and overwrite those that are here, unless ``on_present`` raises."""
-        ids, count = new.ids, len(self)
+        ids, count, was_insecure = new.ids, len(self), self.insecure
         present = self.taken(ids) if count else np.zeros(len(ids), bool)
         rows = self._rows_to_replace(ids[present], on_present) if present.any() else None
         replacements: list[Any] = []
@@ -75,23 +75,29 @@ class Store:
                 self.faiss.add(vectors)
                 start += len(block)
             overwriting = np.concatenate(replacements) if replacements else None
+            self.insecure |= new.insecure and len(ids) > 0
+            self.changes += 1
             self.table.append(ids if rows is None else ids[~present])
         except BaseException:
             self._truncate(len(self))
+            if len(self) == count:
+                self.insecure = was_insecure
             raise
         if rows is not None:
             self.vectors[rows] = overwriting
-        self.insecure |= new.insecure and len(ids) > 0
-        self.changes += 1
 
     def remove(self, rows: NDArray[np.intp]) -> None:
         """Drop rows, and close the gaps without changing the order of the others."""
         kept = np.ones(len(self), bool)
         kept[rows] = False
         table, gone = self.table.keeping(kept), np.packbits(~kept, bitorder="little")
-        self.faiss.remove_ids(faiss.IDSelectorBitmap(gone))
-        self.table = table
+        selector = faiss.IDSelectorBitmap(gone)
         self.changes += 1
+        try:
+            self.faiss.remove_ids(selector)
+        finally:  # Ctrl-C is raised as FAISS returns, when the rows have already moved
+            if self.faiss.ntotal == len(table):
+                self.table = table
 
     def _rows_to_replace(self, ids: Ids, on_present: Callable[[Ids], None]) -> NDArray[np.intp]:
         rows = self.table.rows_of(ids)

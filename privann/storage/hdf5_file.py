@@ -20,7 +20,7 @@ from privann.schemes.registry import parse_scheme
 from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
 from privann.storage.contents import Arrays, Contents
-from privann.support.errors import BadValueError, quoted
+from privann.support.errors import BadValueError, StateError, quoted
 from privann.support.files import PathLike, replacing
 from privann.support.hdf5 import open_hdf5, plain_array
 from privann.support.progress import progress
@@ -62,13 +62,13 @@ class _DeferredErrors:
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
-        self.error: OSError | None = None
+        self.error: BaseException | None = None
 
     def __getattr__(self, name: str) -> Any:
         def call(*arguments: Any) -> Any:
             try:
                 return 0 if self.error else getattr(self._file, name)(*arguments)
-            except OSError as error:
+            except (OSError, KeyboardInterrupt) as error:
                 self.error = error
                 return 0
 
@@ -104,6 +104,10 @@ def write_hdf5(path: PathLike, contents: Contents) -> None:
             file.attrs["digest"] = np.bytes_(digest.hex())
         if target.error:
             raise target.error
+        if start != shape[0]:
+            raise StateError(
+                f"there are {start:,} sketches for {shape[0]:,} ids; nothing was saved"
+            )
 
 
 @contextmanager

@@ -11,6 +11,8 @@ from privann.support.errors import BadTypeError, BadValueError, quoted
 def _shown(value: object) -> str:
     if isinstance(value, int) and abs(value) > 10**30:
         return "a number of more than 30 digits"
+    if not isinstance(value, str | numbers.Number | None):
+        return f"a {type(value).__name__}"  # it may be a set of raw items in the wrong place
     return quoted(value) if isinstance(value, str) else quoted(value)[1:-1]
 
 

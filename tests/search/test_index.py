@@ -71,6 +71,7 @@ def test_remove_the_first_add_it_again_save_load_search(index, tmp_path):
         (lambda i: i.remove("12"), TypeError, "in a list"),
         (lambda i: i.search_ids([20, 21]), KeyError, r'"20" \(and 1 more\)'),
         (lambda i: i.search_ids([1], 0), ValueError, "k must be"),
+        (lambda i: i.search_sets("ann", ["secret"]), TypeError, "k must be.*not a list$"),
         (lambda i: i.search_ids([1], None), ValueError, "min_score"),
         (lambda i: i.search_ids([1], min_score=math.nan), ValueError, "min_score"),
         (lambda i: i.search_ids([1], engine="gpu"), ValueError, "engine"),
@@ -98,6 +99,19 @@ def test_running_out_of_memory_midway_changes_nothing(index, monkeypatch):
         with pytest.raises(MemoryError), pytest.warns(PrivacyWarning):
             index.add(SCHEME.sketch({3: [999], 77: [998]}), replace=True)
     assert_untouched(index)
+
+
+def test_ctrl_c_as_faiss_removes_rows_keeps_ids_and_rows_together(index, monkeypatch):
+    remove_ids = type(index._store.faiss).remove_ids
+
+    def interrupted(*arguments):
+        remove_ids(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(type(index._store.faiss), "remove_ids", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        index.remove([0])
+    assert pairs(index.search(SKETCHES)) == expected(SKETCHES, SKETCHES[1:20], 10)
 
 
 def test_replacing_warns_that_the_budget_was_spent_twice(index):
