@@ -9,7 +9,7 @@ from privann.cli.describe import guarantee_facts
 from privann.cli.inputs import InputOptions, with_input_options
 from privann.cli.outfiles import Force, creating
 from privann.cli.output import write_facts
-from privann.support.errors import BadValueError
+from privann.support.errors import BadValueError, printable, quoted
 
 
 @with_input_options
@@ -33,7 +33,9 @@ def sketch(
     scheme = load_scheme(scheme_file)
     with creating(output, force, [scheme_file, sets_file]):
         sets = inputs.read(sets_file)
-        write_facts(guarantee_facts(scheme, insecure_noise_seed is None))
+        examples = ", ".join(quoted(sets._ids.form(row)) for row in range(min(len(sets), 3)))
+        facts = guarantee_facts(scheme, insecure_noise_seed is None)
+        write_facts({**facts, "Unprotected": f"the ids, such as {examples}"})
         sketches = scheme.sketch(
             sets, small_sets=small_sets, insecure_noise_seed=insecure_noise_seed, threads=threads
         )
@@ -43,4 +45,4 @@ def sketch(
                 f"`privann info {sets_file}` shows how it is read and its set sizes"
             )
         save_sketches(sketches, output)
-    write_facts({"Wrote": f"{len(sketches):,} sketches to {output}"})
+    print(f"Wrote {len(sketches):,} sketches to {printable(str(output))}")

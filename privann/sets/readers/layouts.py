@@ -75,11 +75,32 @@ def refuse_doubtful_columns(top: Top, sample: Rows, options: Options, user: int,
         refuse_lists_in_cells(sample.column(user), sample.column(item))
 
 
+def _looks_like_baskets(sample: Rows, margin: int, top: Top) -> bool:
+    """Baskets of one size repeat their first cell just as pairs do, and ids are not protected."""
+    if top.certain or sample.widths.min() - margin < 3:
+        return False
+    cells = sample.row(0, _WIDEST_GUESSED_PAIRS + margin)[margin:]
+    if {numbered_meaning(cell) for cell in top.names[margin:] or cells} == {"item"}:
+        return True
+    # Users can be each other's items, but words that fill a third column too are items.
+    first, third = sample.column(margin), sample.column(margin + 2)
+    words = first.filter(pc.match_substring_regex(first, r"\pL"))
+    shared = pc.sum(pc.is_in(words, third)).as_py() or 0
+    return _repeats(first) and shared > len(first) / 2
+
+
 def guess_layout(top: Top, sample: Rows, options: Options, unit: str) -> str:
     margin = margin_of(top, sample)
     names, ids, widths = top.names[margin:], sample.column(margin), sample.widths - margin
     repeats, even = _repeats(ids), widths.min() == widths.max()
-    if options.names_columns or (len(names) > 1 and repeats):
+    if options.names_columns:
+        return "pairs"
+    if _looks_like_baskets(sample, margin, top):
+        raise BadValueError(
+            f"the first column seems to hold items, which must not become ids; pass {_BASKETS} if "
+            f"each row is items only, or {_PAIRS} if it begins with a user and an item"
+        )
+    if len(names) > 1 and repeats:
         return "pairs"
     if top.certain and (layout := _layout_of_header(names, int(widths.max()))):
         return layout
@@ -88,7 +109,7 @@ def guess_layout(top: Top, sample: Rows, options: Options, unit: str) -> str:
             f"every row has one cell; name the separator with {option('separator')}, "
             f"or if each row is a set of one item, pass {_BASKETS}"
         )
-    if repeats and (options.uses_values or (even and widths[0] <= _WIDEST_GUESSED_PAIRS)):
+    if repeats and (even or options.uses_values) and usual(widths) <= _WIDEST_GUESSED_PAIRS:
         return "pairs"
     if not even and len(ids) >= _FEWEST_COUNTED_IDS and _counts_up(ids):
         return "lines"
