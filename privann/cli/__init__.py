@@ -22,12 +22,20 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings(), listening(console.progress_bar):
             warnings.showwarning = console.show_warning
-            app(arguments, prog_name="privann")
+            try:
+                app(arguments, prog_name="privann")
+            finally:
+                sys.stdout.flush()
     except PrivannError as error:
         console.notice(f"Error: {error}", "red")
         sys.exit(REFUSED)
     except MemoryError:
         console.notice("Error: out of memory; work on fewer users at a time", "red")
         sys.exit(REFUSED)
-    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if error.filename is None:  # it is standard output, which must not be flushed again
+            sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+        if not isinstance(error, BrokenPipeError):  # a reader such as `head` has had enough
+            place = error.filename or "the output"
+            console.notice(f"Error: cannot use {place}: {error.strerror or error}", "red")
+            sys.exit(REFUSED)

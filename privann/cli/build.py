@@ -46,6 +46,10 @@ def build(
             claims.enter_context(creating(target, force, [scheme] if scheme else []))
         expected = load_scheme(scheme) if scheme else None
         index = Index.from_files(files, expected, skip_bad_reports=skip_bad_reports)
+        if not len(index):
+            raise BadValueError(
+                "the files hold no usable sketch, so nothing was written; check them and the scheme"
+            )
         if prior:
             index.fit_prior()
         if shards is None:

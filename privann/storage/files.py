@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from privann.schemes.base import Scheme, require_scheme
 from privann.schemes.sketches import Sketches, require_sketches
 from privann.storage.contents import Contents
+from privann.storage.kinds import Kind, text_kind_of
 from privann.storage.reports import Taken, read_reports, write_reports
 from privann.support.errors import BadValueError
 from privann.support.files import PathLike, as_path
@@ -63,6 +64,9 @@ def open_sketches(
     if not is_reports(path):
         from privann.storage.hdf5_file import read_hdf5
 
+        if (kind := text_kind_of(path)) in (Kind.REPORTS, Kind.SCHEME):
+            remedy = "end its name in .jsonl" if kind is Kind.REPORTS else "name a file of sketches"
+            raise BadValueError(f"{path} holds {kind}, and is not HDF5; {remedy}")
         with read_hdf5(path) as contents:
             if scheme is not None:
                 scheme._require_same(contents.scheme, "its sketches")

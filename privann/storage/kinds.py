@@ -1,10 +1,11 @@
 """Telling this package's files from others by their first bytes."""
 
+import os
 import re
 from enum import StrEnum
 
 from privann.schemes import base
-from privann.support.files import PathLike, marked_encoding, reading
+from privann.support.files import PathLike, as_path, marked_encoding, reading
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SCHEME = re.compile(rf'\s*\{{.*"format"\s*:\s*"{base.FORMAT}"', re.DOTALL)
@@ -19,14 +20,26 @@ class Kind(StrEnum):
 
 
 def kind_of(path: PathLike) -> Kind:
-    with reading(path) as file:
-        head = file.read(4096)
-    if head.startswith(_HDF5_SIGNATURE):
-        from privann.support.hdf5 import open_hdf5
+    if not _head(path).startswith(_HDF5_SIGNATURE):
+        return text_kind_of(path)
+    from privann.support.hdf5 import open_hdf5
 
-        with open_hdf5(path) as (hdf5, _):
-            return Kind.SKETCHES if "digest" in hdf5.attrs else Kind.OTHER
+    with open_hdf5(path) as (hdf5, _):
+        return Kind.SKETCHES if "digest" in hdf5.attrs else Kind.OTHER
+
+
+def text_kind_of(path: PathLike) -> Kind:
+    """As ``kind_of``, without looking into HDF5."""
+    head = _head(path)
     text = head.decode(marked_encoding(head) or "utf-8", "replace")
     if _SCHEME.match(text):
         return Kind.SCHEME
-    return Kind.REPORTS if _REPORT.search(text) else Kind.OTHER
+    is_reports = not head.startswith(_HDF5_SIGNATURE) and _REPORT.search(text)
+    return Kind.REPORTS if is_reports else Kind.OTHER
+
+
+def _head(path: PathLike) -> bytes:
+    if not os.path.isfile(as_path(path)):
+        return b""  # what is read from a pipe would be missing afterwards
+    with reading(path) as file:
+        return file.read(4096)

@@ -26,6 +26,7 @@ from privann.support.strict_json import parse_json
 FORMAT_VERSION = 1
 
 _BATCH_BYTES = 1 << 20
+_INDEXED = "an earlier file or the index has it; `privann add --replace` takes the newer sketch"
 _FINGERPRINT = re.compile(r"[0-9a-f]{32}")
 
 Taken = Callable[[Ids], NDArray[np.bool_]]
@@ -45,6 +46,8 @@ def write_reports(path: PathLike, sketches: Sketches) -> None:
         for rows in sketches.scheme._codec.blocks(len(sketches)):
             for user, packed in zip(ids[rows].tolist(), sketches._packed[rows], strict=True):
                 sketch = base64.b64encode(packed.tobytes()).decode()
+                if isinstance(user, int) and abs(user) > 1 << 53:
+                    user = str(user)  # the same id, and no JSON parser rounds it
                 report = {"id": user, "scheme": fingerprint, "sketch": sketch, **mark}
                 file.write(json.dumps(report).encode() + b"\n")
             advance(rows.stop - rows.start)
@@ -117,8 +120,8 @@ def _read_batch(
         if report.line in faults:
             continue
         if used or first_lines.setdefault(key, report.line) != report.line:
-            where = "in an earlier file" if used else f"on line {first_lines[key]}"
-            faults[report.line] = f"the id {quoted(report.id)} is repeated (first {where})"
+            where = _INDEXED if used else f"first on line {first_lines[key]}"
+            faults[report.line] = f"the id {quoted(report.id)} is repeated ({where})"
     good = np.array([report.line not in faults for report in reports], bool)
     insecure = scheme.private and any(not r.private and r.line not in faults for r in reports)
     return Sketches(scheme, ids[good], packed[good], insecure), faults

@@ -65,6 +65,9 @@ def test_reports_add_and_remove(built):
     built("sketch scheme.json new.csv -o new.jsonl")
     assert "--scheme" in built("build new.jsonl -o other.h5", status=2).err
     assert "2 users" in built("build new.jsonl --scheme scheme.json -o other.h5").out
+    built("init wrong.json --mechanism minhash --num-hashes 8")
+    all_skipped = "build new.jsonl --scheme wrong.json --skip-bad-reports -o index.h5 --force"
+    assert "no usable sketch" in built(all_skipped, status=2).err
     assert "new.jsonl, line 2" in built("add index.h5 new.jsonl", status=2).err
     assert "eve" not in Index.load("index.h5")
     assert "skipped 1 bad report" in built("add index.h5 new.jsonl --skip-bad-reports").err
@@ -200,3 +203,17 @@ atexit.register(lambda: print("loaded:", *(set(sys.argv[2].split()) & sys.module
 main(sys.argv[1].split())
 """
     assert run_python(code, line, absent).endswith("loaded:")
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full and /dev/stdin")
+def test_pipes_and_a_full_output(built):
+    def command(line, **streams):
+        arguments = [sys.executable, "-m", "privann", *line.split()]
+        return subprocess.run(arguments, stderr=subprocess.PIPE, text=True, **streams)
+
+    rows = "user,item\n" + "".join(f"user{n},item{n}\n" for n in range(1000))
+    assert "1,000" in command("info /dev/stdin", input=rows, stdout=subprocess.PIPE).stdout
+    with open("/dev/full", "w") as full:
+        done = command("query index.h5 --all", stdout=full)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert built(f"build part.h5 -o {'x' * 300}.h5", status=2).err.startswith("Error: ")

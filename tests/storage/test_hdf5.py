@@ -117,8 +117,11 @@ def test_an_impossible_sketch_is_refused_even_under_a_right_digest(path):
 
 def test_files_of_another_kind_are_refused(tmp_path):
     SCHEME.save(tmp_path / "scheme.json")
-    with pytest.raises(ValueError, match="not a readable HDF5"):
+    with pytest.raises(ValueError, match="holds a scheme"):
         Index.load(tmp_path / "scheme.json")
+    save_sketches(SCHEME.sketch([[1]]), tmp_path / "reports.jsonl")
+    with pytest.raises(ValueError, match=r"end its name in \.jsonl"):
+        Index.load((tmp_path / "reports.jsonl").rename(tmp_path / "reports.json"))
     with pytest.raises(FileNotFoundError, match=r"absent\.h5"):
         Index.load(tmp_path / "absent.h5")
     with pytest.raises(PrivannError, match=r"\.h5 or \.jsonl"):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from privann import Index, NoisyMinHash, PrivannError, RRMinHash, load_sketches
+from privann import Index, NoisyMinHash, PrivannError, RRMinHash, load_sketches, save_sketches
 
 SYMBOLS = RRMinHash(epsilon=4, min_size=1, num_hashes=5, buckets=3, seed=1)  # 10 bits
 FLOATS = NoisyMinHash(epsilon=4, min_size=1, num_hashes=1, seed=1)
@@ -103,3 +103,15 @@ def test_any_field_value_gives_sketches_or_a_refusal(tmp_path_factory, field, va
     except PrivannError as error:
         outcome = str(error).count("fuzz.jsonl, line")
     assert outcome == 1
+
+
+def test_a_device_whose_only_report_is_bad_is_skipped(tmp_path):
+    (tmp_path / "reports.jsonl").write_text(report(FLOATS, 1))
+    with pytest.warns(UserWarning, match="another scheme"):
+        assert not len(load_sketches(tmp_path / "reports.jsonl", SYMBOLS, skip_bad_reports=True))
+
+
+def test_ids_that_a_double_would_round_are_written_as_text(tmp_path):
+    save_sketches(SYMBOLS.sketch({2**53: [1], 2**53 + 1: [1]}), tmp_path / "reports.jsonl")
+    lines = (tmp_path / "reports.jsonl").read_text().splitlines()
+    assert [json.loads(line)["id"] for line in lines] == [2**53, str(2**53 + 1)]
