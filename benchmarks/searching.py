@@ -1,0 +1,105 @@
+"""Searching beside a bare FAISS index and USearch's exact search.
+
+The peers return row numbers by distance. privann also scores, breaks ties and looks up ids.
+"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import faiss
+import numpy as np
+from matplotlib.figure import Figure
+from usearch import index as usearch
+
+import privann
+from benchmarks.reporting import Checks, print_table, save_plot
+from benchmarks.timing import duration, generated, rr_minhash, seconds
+from privann.support.threads import thread_count
+
+ROWS, QUERIES, K = 1 << 20, 512, 10
+
+
+def contenders(scheme: privann.Scheme, rows: int, threads: int) -> Callable[[int], dict[str, Any]]:
+    """For a number of queries, each contender's search of the same generated sketches."""
+    faiss.omp_set_num_threads(threads)
+    codec, stored = scheme._codec, generated(scheme, np.arange(rows), 0)
+    queries = generated(scheme, np.arange(QUERIES), 1)
+    index, vectors = privann.Index(scheme), codec.to_vectors(stored._packed)
+    index.add(stored)
+    width = vectors.shape[1]
+    bare = faiss.IndexBinaryFlat(8 * width) if codec.binary else faiss.IndexFlatL2(width)
+    bare.add(vectors)
+    metric = usearch.MetricKind.Hamming if codec.binary else usearch.MetricKind.L2sq
+
+    def searches(count: int) -> dict[str, Any]:
+        some, asked = queries[:count], codec.to_vectors(queries._packed[:count])
+        return {
+            "privann": lambda: index.search(some, K, threads=threads),
+            "FAISS": lambda: bare.search(asked, K),
+            "USearch": lambda: usearch.search(
+                vectors, asked, K, metric, exact=True, threads=threads
+            ),
+            "our FAISS engine": lambda: index.search(some, K, engine="faiss", threads=threads),
+        }
+
+    return searches
+
+
+def searching(options: argparse.Namespace) -> Checks:
+    threads = thread_count(options.threads)
+    # For each scheme, the speed-up over FAISS that a batch and a single query must reach.
+    cases = {
+        "RRMinHash, 10 bits": (rr_minhash(10), None, None),
+        "RRMinHash, 64 bits": (rr_minhash(64), 5, 1),
+        "RRMinHash, 128 bits": (rr_minhash(128), 5, 1),
+        "RRBloom, 1,024 bits": (privann.RRBloom(epsilon=4, num_bits=1024), 1.3, 1),
+        "NoisyMinHash, K = 64": (
+            privann.NoisyMinHash(epsilon=4, min_size=100, num_hashes=64),
+            0.8,
+            0.8,
+        ),
+    }
+    rows, checks, times = [], {}, {}
+    for label, (scheme, *targets) in cases.items():
+        searches = contenders(scheme, ROWS, threads)
+        for count, calls, target in zip((QUERIES, 1), (1, 50), targets, strict=True):
+            ours, bare, *slow = searches(count).values()
+            mine, theirs = seconds(ours, bare, runs=options.runs, calls=calls)
+            others = [theirs, *seconds(*slow, runs=1, calls=min(calls, 10))]
+            rows.append([label, count, duration(mine), *(f"{t / mine:.2f}×" for t in others)])
+            times[label, count] = mine
+            if target:
+                checks[f"{label}, {count} at a time: {target}× FAISS"] = theirs / mine >= target
+    print_table(
+        f"Searching {ROWS:,} sketches, k = {K}, {threads} threads: time and speed-ups",
+        ["Sketches", "Queries", *searches(1)],
+        rows,
+    )
+    ties = times["RRMinHash, 10 bits", QUERIES] / times["RRMinHash, 64 bits", QUERIES]
+    return {**checks, f"10 bits take {ties:.2f}× the time of 64, and at most 2×": ties <= 2}
+
+
+def sizes(options: argparse.Namespace) -> Checks:
+    """Plot time against the size of the index."""
+    threads, counts = thread_count(options.threads), [1 << power for power in range(10, 25, 2)]
+    times: dict[tuple[int, str], list[float]] = {}
+    for rows in counts:
+        searches = contenders(rr_minhash(128), rows, threads)
+        for count, calls in ((QUERIES, 1), (1, 10)):
+            timed = {name: searches(count)[name] for name in ("privann", "FAISS")}
+            for name, taken in zip(
+                timed, seconds(*timed.values(), runs=3, calls=calls), strict=True
+            ):
+                times.setdefault((count, name), []).append(1e3 * taken)
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    for axes, count in zip(figure.subplots(1, 2), (QUERIES, 1), strict=True):
+        axes.loglog(counts, times[count, "privann"], "o-", label="privann")
+        axes.loglog(counts, times[count, "FAISS"], "s--", label="FAISS IndexBinaryFlat")
+        axes.set(xlabel="sketches in the index", ylabel="milliseconds")
+        axes.set_title("one query" if count == 1 else f"a batch of {count} queries")
+        axes.grid(alpha=0.3)
+        axes.legend()
+    figure.suptitle(f"Generated sketches of 128 bits, k = {K}, {threads} threads")
+    save_plot(figure, options.output / "search-time.png")
+    return {}

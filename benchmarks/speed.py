@@ -1,0 +1,17 @@
+"""Speed beside the peers: in one process, on the same generated data and number of threads.
+
+    python -m benchmarks.speed [PART ...]
+
+It needs the extra `benchmarks` and a machine that is doing nothing else. The targets are for a
+processor with AVX-512 VPOPCNTDQ; the exit status is 1 if one is missed.
+"""
+
+from benchmarks.ceilings import ceilings
+from benchmarks.lifecycle import scale, startup
+from benchmarks.reporting import run_parts
+from benchmarks.searching import searching, sizes
+from benchmarks.sketching import sketching
+
+if __name__ == "__main__":
+    parts = (sketching, searching, sizes, scale, startup, ceilings)
+    run_parts(__doc__, {part.__name__: part for part in parts}, runs=7)

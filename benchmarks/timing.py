@@ -1,0 +1,45 @@
+"""What the benchmarks of speed share: timing in turns, and generated sketches."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import privann
+from privann.privacy.source import NoiseSource
+from privann.sets.ids import Ids
+
+
+def seconds(*contenders: Callable[[], Any], runs: int, calls: int = 1) -> list[float]:
+    """The median time of a call of each, after a warm-up. They take turns, so drift hits all."""
+    times: list[list[float]] = [[] for _ in contenders]
+    for _ in range(runs + 1):
+        for contender, taken in zip(contenders, times, strict=True):
+            time.sleep(0.05)  # idle OpenMP threads spin for a while, at the next contender's cost
+            start = time.perf_counter()
+            for _ in range(calls):
+                contender()
+            taken.append((time.perf_counter() - start) / calls)
+    return [statistics.median(taken[1:]) for taken in times]
+
+
+def duration(value: float) -> str:
+    return f"{value:.2f} s" if value >= 1 else f"{value * 1e3:.3g} ms"
+
+
+def generated(scheme: privann.Scheme, ids: Any, seed: int) -> privann.Sketches:
+    """Sketches of unrelated users: random symbols, or filters of varied fill, with real noise."""
+    random, codec = np.random.default_rng(seed), scheme._codec
+    packed = np.empty((len(ids), codec.packed_bytes), np.uint8)
+    for rows in codec.blocks(len(ids)):
+        count = rows.stop - rows.start
+        fill = 128 if scheme._smallest_set else random.integers(5, 50, (count, 1))
+        symbols = (random.integers(256, size=(count, codec.length), dtype="u1") < fill).view("u1")
+        packed[rows] = codec.pack(scheme._perturb(symbols, NoiseSource.insecure(seed, rows.start)))
+    return privann.Sketches(scheme, Ids.of(ids), packed, _insecure=True)
+
+
+def rr_minhash(bits: int) -> privann.RRMinHash:
+    return privann.RRMinHash(epsilon=4, min_size=100, num_hashes=bits, seed=1)
