@@ -15,8 +15,10 @@ from privann.search.posterior.tastes import (
     log_likelihoods,
     seen_chances,
 )
+from privann.support.jit import helper, kernel
 from privann.support.threads import spans
 
+_ONE = np.float32(1)
 _BLOCK_BITS = 1 << 20
 _FEWEST_USERS = 8  # the profile of fewer would be little else than their sketches
 _POPULARITY_STEPS = 15
@@ -32,7 +34,7 @@ class _Tally(NamedTuple):
     """The users on one level of size, summed by taste."""
 
     level: float
-    users: Singles  # tastes × 1
+    users: Singles  # by taste
     ones: Singles  # tastes × bits
 
 
@@ -91,25 +93,15 @@ class Sample:
             ones = np.zeros((shares.shape[1], self.num_bits), np.float32)
             for some, bits in self._blocks(rows):
                 ones += shares[some].T @ bits
-            tallies.append(_Tally(level, shares[rows].sum(axis=0)[:, None], ones))
+            tallies.append(_Tally(level, shares[rows].sum(axis=0), ones))
         return tallies
 
-    def _response(self, odds: Singles) -> Singles:
-        """How fast the chance of seeing a 1 rises with the log-odds of the true bit."""
-        return (1 - 2 * self.flip) * odds / (1 + odds) ** 2
-
-    def _slope_and_information(
-        self, profiles: Singles, tallies: list[_Tally]
-    ) -> tuple[Singles, Singles]:
+    def _slope_and_information(self, profiles: Singles, tallies: list[_Tally]) -> Singles:
         """The score and the Fisher information of each log-odds."""
-        slope, information = np.zeros_like(profiles), np.zeros_like(profiles)
+        sums = np.zeros((2, *profiles.shape), np.float32)
         for level, users, ones in tallies:
-            odds = level * profiles
-            (one, zero), response = seen_chances(odds, self.flip), self._response(odds)
-            weight = response / (one * zero)
-            slope += weight * (ones - users * one)
-            information += weight * response * users
-        return slope, information
+            _add_evidence(profiles, np.float32(level), np.float32(self.flip), users, ones, sums)
+        return sums
 
     def _improve(
         self, profiles: Singles, tallies: list[_Tally], target: Singles, shrinkage: float
@@ -128,12 +120,11 @@ class Sample:
         correction, which is the first-order effect of leaving one out, they would never move.
         """
         log_weights = np.log(_weights(shares))
+        factors = np.empty((4, *profiles.shape), np.float32)
         for level, rows in self._levels:
-            odds = level * profiles
-            one, zero = seen_chances(odds, self.flip)
-            gains, blank = log_likelihoods(one, zero)
-            sway = self._response(odds) ** 2 * doubt
-            own_gains, own_blank = log_likelihoods(1 + sway / one**2, 1 + sway / zero**2)
+            _fill_factors(profiles, np.float32(level), np.float32(self.flip), doubt, factors)
+            gains, blank = log_likelihoods(factors[0], factors[1])
+            own_gains, own_blank = log_likelihoods(factors[2], factors[3])
             for some, bits in self._blocks(rows):
                 old = shares[some]
                 logs = (bits @ gains + blank).reshape(old.shape) + log_weights
@@ -146,3 +137,47 @@ class Sample:
 def _weights(shares: Singles) -> Singles:
     users = shares.sum(axis=0) + 1
     return users / users.sum(axis=1, keepdims=True)
+
+
+_seen_chances = helper(seen_chances)
+
+
+@helper
+def _response(odds: np.float32, flip: np.float32) -> np.float32:
+    """How fast the chance of seeing a 1 rises with the log-odds of the true bit."""
+    clear = _ONE / (_ONE + odds)
+    return (_ONE - flip - flip) * odds * clear * clear
+
+
+@kernel
+def _add_evidence(
+    profiles: Singles,
+    level: np.float32,
+    flip: np.float32,
+    users: Singles,
+    ones: Singles,
+    sums: Singles,
+) -> None:
+    for taste in range(len(profiles)):
+        count = users[taste]
+        for bit in range(profiles.shape[1]):
+            odds = level * profiles[taste, bit]
+            (one, zero), response = _seen_chances(odds, flip), _response(odds, flip)
+            weight = response / (one * zero)
+            sums[0, taste, bit] += weight * (ones[taste, bit] - count * one)
+            sums[1, taste, bit] += weight * response * count
+
+
+@kernel
+def _fill_factors(
+    profiles: Singles, level: np.float32, flip: np.float32, doubt: Singles, out: Singles
+) -> None:
+    """The chances of a 1 and a 0, and the factors by which a user's own bit has raised them."""
+    for taste in range(len(profiles)):
+        for bit in range(profiles.shape[1]):
+            odds = level * profiles[taste, bit]
+            (one, zero), response = _seen_chances(odds, flip), _response(odds, flip)
+            sway = response * response * doubt[taste, bit]
+            out[0, taste, bit], out[1, taste, bit] = one, zero
+            out[2, taste, bit] = _ONE + sway / (one * one)
+            out[3, taste, bit] = _ONE + sway / (zero * zero)

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats, Vectors, popcounts
 from privann.search.posterior.kinship import Kinship
-from privann.search.posterior.selection import fit_tastes
 from privann.search.posterior.similarities import Similarity
 from privann.search.posterior.sizes import fit_fills
 from privann.search.posterior.tastes import Beliefs, Tastes
@@ -26,6 +25,8 @@ class Model:
 
     @classmethod
     def fit(cls, similarity: Similarity, sample: Vectors, population: int) -> Self:
+        from privann.search.posterior.selection import fit_tastes  # opening a file needs no Numba
+
         flip = similarity.flip
         fills = fit_fills(popcounts(sample), similarity.num_bits, flip)
         tastes, trial, held_out = fit_tastes(sample, fills, flip)

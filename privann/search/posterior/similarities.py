@@ -1,4 +1,4 @@
-"""All that the posterior needs to know about a mechanism: its noise, and how bits become Jaccard."""
+"""What the posterior needs to know of a mechanism: its noise, and how bits become Jaccard."""
 
 import math
 from abc import ABC, abstractmethod

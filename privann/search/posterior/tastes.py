@@ -35,15 +35,16 @@ class Beliefs:
         return self.chances * (1 + (1 - self.chances) * self.values[:, 1])
 
 
-def seen_chances(odds: Singles, flip: float) -> tuple[Any, Any]:
+def seen_chances(odds: Any, flip: Any) -> tuple[Any, Any]:
     """The chances of seeing a 1 and a 0, where the true bit is set at these odds."""
-    return (flip + (1 - flip) * odds) / (1 + odds), (1 - flip + flip * odds) / (1 + odds)
+    unit = np.float32(1)  # which keeps compiled code in single precision
+    clear = unit / (unit + odds)
+    return (flip + (unit - flip) * odds) * clear, (unit - flip + flip * odds) * clear
 
 
 def log_likelihoods(one: Singles, zero: Singles) -> tuple[Singles, Singles]:
     """What each 1 adds to each taste's log-likelihood (bits × tastes), and that of all zeros."""
-    of_zero = np.log(zero)
-    return np.ascontiguousarray((np.log(one) - of_zero).T), of_zero.sum(axis=1)
+    return np.log(one / zero).T, np.log(zero).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,7 @@ class Tastes:
         # Two threads may both build a table. They get equal ones, so no lock is needed.
         if (level, flip) not in self._tables:
             odds = level * self.profiles.reshape(self.weights.size, -1)
-            gains, blank = log_likelihoods(*seen_chances(odds, flip))
-            self._tables[level, flip] = gains, blank + np.log(self.weights.ravel())
+            gains, blank = log_likelihoods(*seen_chances(odds, np.float32(flip)))
+            blank += np.log(self.weights.ravel())
+            self._tables[level, flip] = np.ascontiguousarray(gains), blank
         return self._tables[level, flip]

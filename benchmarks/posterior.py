@@ -1,0 +1,214 @@
+"""Posterior ranking: against the estimate, its intervals, its shortlist, and its cost at scale.
+
+    PRIVANN_DATA=data python -m benchmarks.posterior [PART ...]
+
+It prints Markdown tables. The exit status is 1 if a target is missed. Only the parts "minhash" and
+"intervals" read real data.
+"""
+
+import argparse
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import cache, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from benchmarks.recall import cases
+from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
+from benchmarks.timing import duration, seconds
+from privann import Index, RRBloom, RRMinHash, Scheme, Sets
+from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
+from privann.evaluation.benchmarking import QUERY_KINDS, RANKS, _sketched
+from privann.search.posterior.shortlist import SCORE_ALL_UP_TO
+from privann.sets.convert import as_sets
+from privann.sets.ids import Ids
+from privann.support.threads import spans, thread_count
+
+USERS, QUERIES = 720, 360
+MILLION, SET_SIZE, NUM_BITS, BATCH = 1_000_000, 40, 1024, 512
+MAX_TIME_RATIO, MAX_MEMORY_RATIO = 20, 3
+RECALL_NOISE = 0.02  # how far the difference of two equal recalls strays, over these few queries
+PAIRS = ("By id", "By id, posterior", "Own set", "Own set, posterior")
+
+
+def rows_of(sets: Sets) -> list[Any]:
+    return np.split(sets._keys, sets._offsets[1:-1])
+
+
+def groups_of_many_sizes(users: int) -> Sets:
+    """Small groups whose sets have from 8 to 256 items."""
+    sizes = [8, 16, 32, 64, 128, 256]
+    parts = (small_groups(users // len(sizes), size, seed=size) for size in sizes)
+    return as_sets([row + (n << 40) for n, part in enumerate(parts) for row in rows_of(part)])
+
+
+def listeners_of_many_sizes(users: int) -> Sets:
+    """Listeners who each keep from 8 to 200 of their artists."""
+    random = np.random.default_rng(0)
+    sizes = np.exp(random.uniform(np.log(8), np.log(200), users)).astype(int)
+    rows = rows_of(listeners(users, 200))
+    return as_sets([random.choice(row, n, False) for row, n in zip(rows, sizes, strict=True)])
+
+
+def indexed(sets: Sets, scheme: Scheme, options: argparse.Namespace) -> Index:
+    """An index whose ids are the row numbers of the sets."""
+    index, numbered = Index(scheme), Sets(Ids.of(np.arange(len(sets))), sets._offsets, sets._keys)
+    index.add(_sketched(scheme, numbered, options.seed, thread_count(options.threads)))
+    return index
+
+
+def compared(truth: GroundTruth, scheme: Scheme, options: argparse.Namespace) -> list[Any]:
+    """The quality of each of ``PAIRS``."""
+    how = {"runs": options.runs, "seed": options.seed, "threads": options.threads}
+    return [r.quality for r in benchmark(truth, scheme, query_by=QUERY_KINDS, rank=RANKS, **how)]
+
+
+def cells(scheme: Scheme, qualities: list[Any]) -> list[str]:
+    advantage = advantage_text(scheme.guarantee.advantage)
+    return [advantage, *(short(each.r10.mean, each.approx.mean) for each in qualities)]
+
+
+def groups(options: argparse.Namespace) -> Checks:
+    """Data on which a prior has little to learn, or could learn the wrong thing."""
+    rows, worst = [], 1.0
+    for name, sets, num_bits in (
+        ("Groups of 4", small_groups(USERS, 30, group_size=4), 512),
+        ("Groups of 12", small_groups(USERS, 30), 512),
+        ("Groups of 40", small_groups(USERS, 30, group_size=40), 512),
+        ("Groups of 12, 8 to 256 items", groups_of_many_sizes(USERS), 1024),
+        ("Listeners, 8 to 200 items", listeners_of_many_sizes(USERS), 1024),
+    ):
+        truth = GroundTruth(sets, min_similarity=0, max_queries=QUERIES)
+        for epsilon in (1, 2, 4, 8):
+            scheme = RRBloom(epsilon=epsilon, num_bits=num_bits)
+            qualities = compared(truth, scheme, options)
+            recalls = np.reshape([each.r10.mean for each in qualities], (2, 2))
+            worst = min(worst, np.diff(recalls).min())
+            rows.append([name, epsilon, *cells(scheme, qualities)])
+    print_table("R@10 / Approx on generated data", ["Data", "ε", "Advantage", *PAIRS], rows)
+    claim = f"the posterior's R@10 is within noise of the estimate's or above (worst: {worst:+.3f})"
+    return {claim: worst > -RECALL_NOISE}
+
+
+def minhash(options: argparse.Namespace) -> Checks:
+    rows = []
+    for case, length in product(cases(), (20, 128, 1024)):
+        scheme = RRMinHash(epsilon=8, min_size=case.min_size, num_hashes=length)
+        rows.append([case.name, length, *cells(scheme, compared(case.truth, scheme, options))])
+    print_table("R@10 / Approx of RRMinHash, ε = 8", ["Data", "K", "Advantage", *PAIRS], rows)
+    return {}
+
+
+def intervals(options: argparse.Namespace) -> Checks:
+    """How the scores of the ten that are returned compare with their true similarities."""
+    generated = GroundTruth(small_groups(USERS, 30), max_queries=QUERIES)
+    data = [(case.name, case.truth, case.num_bits) for case in cases()]
+    rows = []
+    for (name, truth, num_bits), epsilon in product(
+        [*data, ("Groups of 12", generated, 512)], (2, 4)
+    ):
+        scheme = RRBloom(epsilon=epsilon, num_bits=num_bits, seed=options.seed)
+        index, row = indexed(truth.sets, scheme, options), [name, epsilon]
+        index.fit_prior()
+        for rank in RANKS:
+            found = list(index.search_ids(truth._summary.position, rank=rank))
+            true = truth._similarities(np.array([each.ids for each in found]))
+            errors = np.array([each.scores for each in found]) - true
+            covered = np.abs(errors) <= 1.96 * np.array([each.stderr for each in found])
+            row += [f"{errors.mean():+.2f}", f"{covered.mean():.0%}"]
+        rows.append(row)
+    columns = ["Data", "ε", "Estimate: bias", "Covered", "Posterior: bias", "Covered"]
+    print_table("Scores of the top 10, and intervals of ±1.96 stderr", columns, rows)
+    return {}
+
+
+@cache
+def million_listeners() -> Sets:
+    return listeners(MILLION, SET_SIZE)
+
+
+def top_of_all_rows(index: Index, users: Any) -> Any:
+    """The top 10 with no shortlist: ask in parts small enough to be scored in full, and merge."""
+    parts = [
+        list(index.search_ids(users, rank="posterior", allow=np.arange(part.start, part.stop)))
+        for part in spans(len(index), SCORE_ALL_UP_TO)
+    ]
+    ids, scores = (
+        np.hstack([[getattr(each, name) for each in part] for part in parts])
+        for name in ("ids", "scores")
+    )
+    return np.take_along_axis(ids, np.argsort(-scores, axis=1)[:, :10], axis=1)
+
+
+def shortlist(options: argparse.Namespace) -> Checks:
+    rows = []
+    for name, sets, epsilon, queries in (
+        ("Listeners", million_listeners(), 2, 32),
+        ("Listeners", listeners(100_000, SET_SIZE), 4, 100),
+        ("Listeners, 8 to 200 items", listeners_of_many_sizes(50_000), 2, 100),
+        ("Groups of 12, 8 to 256 items", groups_of_many_sizes(50_000), 2, 100),
+    ):
+        scheme = RRBloom(epsilon=epsilon, num_bits=NUM_BITS, seed=options.seed)
+        index = indexed(sets, scheme, options)
+        index.fit_prior()
+        truth = GroundTruth(sets, min_similarity=0, max_queries=queries)
+        users = truth._summary.position
+        answers = [np.array([a.ids for a in index.search_ids(users, rank=r)]) for r in RANKS]
+        answers.append(top_of_all_rows(index, users))
+        kept = (answers[1][:, :, None] == answers[2][:, None]).any(axis=1).mean()
+        true = [f"{truth._similarities(answer).mean():.3f}" for answer in answers]
+        advantage = advantage_text(scheme.guarantee.advantage)
+        rows.append([name, f"{len(sets):,}", epsilon, advantage, queries, f"{kept:.0%}", *true])
+    columns = ["Data", "Users", "ε", "Advantage", "Queries", "Top 10 kept"]
+    columns += ["True J: estimate", "Shortlist", "All rows"]
+    print_table("The shortlist against scoring every row", columns, rows)
+    return {}
+
+
+def peak_bytes(work: Callable[[], Any]) -> int:
+    """The most that NumPy and Numba hold at once during the work, with what they keep after it."""
+    tracemalloc.reset_peak()
+    work()
+    return tracemalloc.get_traced_memory()[1]
+
+
+def scale(options: argparse.Namespace) -> Checks:
+    scheme = RRBloom(epsilon=2, num_bits=NUM_BITS, seed=options.seed)
+    index = indexed(million_listeners(), scheme, options)
+
+    def search(count: int, rank: str) -> None:
+        index.search_ids(np.arange(count), rank=rank, threads=options.threads)
+
+    began = time.perf_counter()
+    index.fit_prior()
+    print(f"\nFitting the prior took {duration(time.perf_counter() - began)}")
+    rows, checks = [], {}
+    for count in (BATCH, 1):
+        contenders = (partial(search, count, rank) for rank in RANKS)
+        plain, posterior = (
+            each / count for each in seconds(*contenders, runs=3 if count > 1 else 21)
+        )
+        rows.append([count, duration(plain), duration(posterior), f"{posterior / plain:.1f}×"])
+        claim = f"in a batch of {count}, a query costs at most {MAX_TIME_RATIO}× an ordinary one"
+        checks[claim] = posterior <= MAX_TIME_RATIO * plain
+    print_table("Time for each query", ["Batch", "Estimate", "Posterior", "Ratio"], rows)
+
+    tracemalloc.start()
+    peaks = peak_bytes(index.fit_prior), peak_bytes(partial(search, BATCH, "posterior"))
+    tracemalloc.stop()
+    sketches = len(index) * scheme.sketch_bytes
+    ratio = 1 + max(peaks) / sketches
+    megabytes = [f"{size / 1e6:.0f} MB" for size in (sketches, *peaks)]
+    columns = ["Sketches", "More while fitting", "More while searching", "Peak over sketches"]
+    print_table("Memory", columns, [[*megabytes, f"{ratio:.1f}×"]])
+    return checks | {
+        f"memory is within {MAX_MEMORY_RATIO}× the sketches": ratio <= MAX_MEMORY_RATIO
+    }
+
+
+if __name__ == "__main__":
+    parts = (groups, minhash, intervals, shortlist, scale)
+    run_parts(__doc__, {part.__name__: part for part in parts}, runs=6)
