@@ -167,7 +167,7 @@ def _dots(queries: np.ndarray, stored: np.ndarray) -> np.ndarray:
 
 
 VARIANTS: dict[str, tuple[type[Rival], str, tuple[Any, ...]]] = {
-    "DP-OPH-rand": (OnePermutation, "buckets", (2, 4, 8, 16)),
+    "DP-OPH-rand": (OnePermutation, "buckets", (2, 4, 8, 16, 32)),
     "Sparse projection, Laplace noise": (SparseProjection, "cosine", (False, True)),
     "Flipped parity sketch": (FlippedParity, "cosine", (False, True)),
 }
