@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Floats, Vectors, popcounts
+from privann.schemes.estimator import Floats, Vectors
 from privann.search.posterior.kinship import Kinship
 from privann.search.posterior.similarities import Similarity
-from privann.search.posterior.sizes import fit_fills
 from privann.search.posterior.tastes import Beliefs, Tastes
 from privann.search.ranking import Rows
 from privann.support.threads import map_threads, spans
@@ -28,8 +27,7 @@ class Model:
         from privann.search.posterior.selection import fit_tastes  # opening a file needs no Numba
 
         flip = similarity.flip
-        fills = fit_fills(popcounts(sample), similarity.num_bits, flip)
-        tastes, trial, held_out = fit_tastes(sample, fills, flip)
+        tastes, trial, held_out = fit_tastes(sample, similarity.fills(sample), flip)
         return cls(similarity, tastes, Kinship.fit(trial, held_out, flip, population))
 
     def beliefs(self, vectors: Vectors, noisy: bool = True) -> Beliefs:

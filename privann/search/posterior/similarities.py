@@ -9,9 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from privann.schemes.base import Scheme
-from privann.schemes.estimator import Estimator, Floats
+from privann.schemes.estimator import Estimator, Floats, Vectors, popcounts
 from privann.schemes.minhash import CollisionEstimator
 from privann.schemes.rr_bloom import OverlapEstimator, items_behind, jaccard_of_sizes
+from privann.search.posterior.sizes import fit_fills
+from privann.search.posterior.tastes import Singles
 from privann.support.errors import BadValueError
 
 _LEAST_FLIP = 1e-6  # float32 cannot tell 1 − f from 1 much below this
@@ -31,6 +33,10 @@ class Similarity(ABC):
     counts_zeros: ClassVar[bool]  # whether two clear bits are something in common
 
     @abstractmethod
+    def fills(self, sample: Vectors) -> Singles:
+        """For each popcount, the expected share of the true bits that are set."""
+
+    @abstractmethod
     def scores(self, moments: Floats) -> Floats: ...
 
     @abstractmethod
@@ -40,6 +46,9 @@ class Similarity(ABC):
 
 class BloomSimilarity(Similarity):
     counts_zeros = False
+
+    def fills(self, sample: Vectors) -> Singles:
+        return fit_fills(popcounts(sample), self.num_bits, self.flip)
 
     def scores(self, moments: Floats) -> Floats:
         x, y, union = self._sizes(moments)
@@ -65,6 +74,9 @@ class MinHashSimilarity(Similarity):
     """For B = 2, where true bits agree with chance (1 + J) / 2."""
 
     counts_zeros = True
+
+    def fills(self, sample: Vectors) -> Singles:
+        return np.full(self.num_bits + 1, 0.5, np.float32)  # whatever the size of the set
 
     def scores(self, moments: Floats) -> Floats:
         return np.clip(2 * moments[2, 0] / self.num_bits - 1, -1, 1)
