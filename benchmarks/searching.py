@@ -64,9 +64,15 @@ def searching(options: argparse.Namespace) -> Checks:
     for label, (scheme, *targets) in cases.items():
         searches = contenders(scheme, ROWS, threads)
         for count, calls, target in zip((QUERIES, 1), (1, 50), targets, strict=True):
-            ours, bare, *slow = searches(count).values()
+            ours, bare, *_ = searches(count).values()
             mine, theirs = seconds(ours, bare, runs=options.runs, calls=calls)
-            others = [theirs, *seconds(*slow, runs=1, calls=min(calls, 10))]
+            # The slow ones get a sixteenth of a batch; their time grows in step with it.
+            few = max(count // 16, 1)
+            _, _, *slow = searches(few).values()
+            others = [
+                theirs,
+                *(t * count / few for t in seconds(*slow, runs=1, calls=min(calls, 5))),
+            ]
             rows.append([label, count, duration(mine), *(f"{t / mine:.2f}×" for t in others)])
             times[label, count] = mine
             if target:

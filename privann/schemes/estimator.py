@@ -30,7 +30,8 @@ class Estimator(ABC):
     def reach(self, queries: Vectors, scores: Floats) -> Floats:
         """For each query, a distance beyond which no vector reaches its entry in ``scores``.
 
-        The distance is that of FAISS: Hamming, or squared L2.
+        The distance is that of FAISS: Hamming, or squared L2. The result has one column, or one
+        for each popcount from 0 to the length if the score depends on the stored vector's.
         """
 
 
@@ -58,4 +59,4 @@ class LinearEstimator(Estimator):
 
     def reach(self, queries: Vectors, scores: Floats) -> Floats:
         top, slope = self.line
-        return (top - scores) / slope + 0.5  # distances are whole, so half covers the rounding
+        return (top - scores[:, None]) / slope + 0.5  # distances are whole: half covers rounding

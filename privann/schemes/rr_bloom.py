@@ -105,15 +105,13 @@ class OverlapEstimator(Estimator):
         return np.sqrt(np.maximum(of_noise + of_hashing, 0)) / divisor
 
     def reach(self, queries: Vectors, scores: Floats) -> Floats:
-        # For each popcount that a stored vector could have, bisect for the last distance that
-        # reaches the score. Distances below the gap between the popcounts cannot occur.
+        # For each popcount, bisect for the last distance that reaches the score.
         ones_x, ones_y = popcounts(queries)[:, None], np.arange(self.num_bits + 1)
         last = np.full((len(queries), len(ones_y)), -1)
         for bit in reversed(range((self.num_bits + 1).bit_length())):
             trial = jaccard_of_sizes(*self._sizes(ones_x, ones_y, last + (1 << bit)), self.floor)
             last += (trial >= scores[:, None]) << bit
-        farthest = np.minimum(ones_x + ones_y, 2 * self.num_bits - ones_x - ones_y)
-        return np.where(last >= np.abs(ones_x - ones_y), np.minimum(last, farthest), 0).max(1) + 0.5
+        return last + 0.5
 
     def _sizes(self, ones_x: Any, ones_y: Any, hamming: Any) -> tuple[Any, Any, Any]:
         x, y = self.counts(ones_x, self.query_flip), self.counts(ones_y, self.stored_flip)

@@ -46,10 +46,14 @@ def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
             rows, scores = scoring.best(some, nearest, k)
             if fetched == index.ntotal:
                 return rows, scores
-            radii = _radii(scoring, some, scores[:, -1])
-            for i in np.flatnonzero((nearest[:, -1] >= 0) & (distances[:, -1] < radii)):
-                _, _, within = index.range_search(some[i : i + 1], radii[i].item(), **options)
-                rows[i : i + 1], scores[i : i + 1] = scoring.best(some[i : i + 1], within[None], k)
+            for i, radii in enumerate(_radii(scoring, some, scores[:, -1])):
+                radius, one = radii.max().item(), slice(i, i + 1)
+                if nearest[i, -1] < 0 or distances[i, -1] >= radius:
+                    continue
+                _, apart, within = index.range_search(some[one], radius, **options)
+                if len(radii) > 1:
+                    within = within[apart < radii[scoring.store.popcounts()[within]]]
+                rows[one], scores[one] = scoring.best(some[one], within[None], k)
         return rows, scores
 
     shares = spans(len(queries), -(-len(queries) // scoring.threads))
@@ -57,14 +61,15 @@ def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
     return np.concatenate(rows), np.concatenate(scores)
 
 
-def _radii(scoring: Scoring, queries: Vectors, scores: Floats) -> Any:
-    """Distances that FAISS finds every row with at least these scores to be strictly below."""
+def _radii(scoring: Scoring, queries: Vectors, scores: Floats) -> Iterator[Any]:
+    """For each query, ``Estimator.reach`` as radii that FAISS finds its rows strictly within."""
     codec = scoring.store.codec
-    blocks = spans(len(queries), _REACH_CELLS // codec.length)
-    reach = np.concatenate([scoring.estimator.reach(queries[b], scores[b]) for b in blocks])
-    if codec.binary:
-        return np.floor(reach).astype(np.int64) + 1
-    # A float32 sum of K terms errs by at most (K + 4)·2⁻²⁴·(|x| + |y|)², with a factor of two to
-    # spare here; and a row within reach has |y| ≤ |x| + √reach.
-    norms = np.linalg.norm(queries.astype(np.float64), axis=1)
-    return reach + (codec.length + 4) * 2.0**-23 * (2 * norms + np.sqrt(reach)) ** 2
+    for some in spans(len(queries), _REACH_CELLS // codec.length):
+        reach = scoring.estimator.reach(queries[some], scores[some])
+        if codec.binary:
+            yield from np.floor(reach).astype(np.int64) + 1
+            continue
+        # A float32 sum of K terms errs by at most (K + 4)·2⁻²⁴·(|x| + |y|)², with a factor of two
+        # to spare here; and a row within reach has |y| ≤ |x| + √reach.
+        norms = np.linalg.norm(queries[some].astype(np.float64), axis=1, keepdims=True)
+        yield from reach + (codec.length + 4) * 2.0**-23 * (2 * norms + np.sqrt(reach)) ** 2

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.base import Scheme
-from privann.schemes.estimator import Vectors
+from privann.schemes.estimator import Vectors, popcounts
 from privann.search.id_table import IdTable
 from privann.sets.ids import Ids, colliding
 from privann.storage.contents import Arrays, Contents
@@ -23,6 +23,7 @@ class Store:
         self.table = IdTable()
         self.insecure = False
         self.changes = 0  # counts up, so that whatever is derived from the rows can tell it is old
+        self._popcounts = 0, np.empty(0, np.int32)
         if self.codec.binary:
             self.faiss = faiss.IndexBinaryFlat(8 * self.codec.vector_bytes)
             self._bytes = self.faiss.xb
@@ -40,6 +41,15 @@ class Store:
         buffer = faiss.rev_swig_ptr(self._bytes.data(), size) if size else np.empty(0, np.uint8)
         rows = buffer.reshape(-1, self.codec.vector_bytes)
         return rows if self.codec.binary else rows.view(np.float32)
+
+    def popcounts(self) -> NDArray[np.int32]:
+        """Of every row of a binary index. They are kept until the next change."""
+        if self._popcounts[0] != self.changes:
+            vectors, counts = self.vectors, np.empty(len(self), np.int32)
+            for rows in self.codec.blocks(len(self)):
+                counts[rows] = popcounts(vectors[rows])
+            self._popcounts = self.changes, counts
+        return self._popcounts[1]
 
     def rows_of(self, ids: Ids) -> NDArray[np.intp]:
         """The rows of ids that must all be here."""
