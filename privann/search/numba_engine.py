@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -16,31 +16,45 @@ from privann.search import scan_kernels
 from privann.search.ranking import Rows, Scoring
 from privann.support.threads import map_threads, spans
 
-_BYTES_PER_THREAD = 1 << 20  # less work than this is done before another thread has woken
+_BYTES_PER_THREAD = 1 << 22  # less work than this is done before another thread has woken
 _ALL_ALLOWED = np.empty(0, bool)
 
+Scan = Callable[[slice, Vectors, int], Rows]  # the best k of a run of rows, for each query
 
-def _by_hamming(estimator: Any, codes: Any, keys: Any, allowed: Any, queries: Any, k: int) -> Rows:
-    return scan_kernels.scan_hamming(
-        codes.view(np.uint64), keys, allowed, queries.view(np.uint64), k
+
+def _common(scoring: Scoring, rows: slice, queries: Vectors, k: int) -> tuple[Any, ...]:
+    """The first arguments of every kernel."""
+    store, cell = scoring.store, np.uint64 if scoring.store.codec.binary else np.float32
+    allowed = _ALL_ALLOWED if scoring.allowed is None else scoring.allowed[rows]
+    return (
+        store.vectors[rows].view(cell),
+        store.table.ids.keys[rows],
+        allowed,
+        queries.view(cell),
+        k,
     )
 
 
-def _by_overlap(estimator: Any, codes: Any, keys: Any, allowed: Any, queries: Any, k: int) -> Rows:
-    return scan_kernels.scan_overlap(
-        *(codes.view(np.uint64), keys, allowed, queries.view(np.uint64), k),
+def _by_hamming(scoring: Scoring) -> Scan:
+    return lambda *task: scan_kernels.scan_hamming(*_common(scoring, *task))
+
+
+def _by_squared_gaps(scoring: Scoring) -> Scan:
+    return lambda *task: scan_kernels.scan_squared_gaps(*_common(scoring, *task))
+
+
+def _by_overlap(scoring: Scoring) -> Scan:
+    estimator, ones = cast(OverlapEstimator, scoring.estimator), scoring.store.popcounts()
+    counts = estimator.counts(np.arange(estimator.num_bits + 1), estimator.stored_flip)
+    return lambda rows, queries, k: scan_kernels.scan_overlap(
+        *_common(scoring, rows, queries, k),
+        ones[rows],
         estimator.counts(popcounts(queries), estimator.query_flip),
-        estimator.counts(np.arange(estimator.num_bits + 1), estimator.stored_flip),
-        estimator.line,
-        estimator.floor,
+        *(counts, estimator.line, estimator.floor),
     )
 
 
-def _by_squared_gaps(estimator: Any, *arguments: Any) -> Rows:
-    return scan_kernels.scan_squared_gaps(*arguments)
-
-
-SCANS: dict[type[Estimator], Callable[..., Rows]] = {
+SCANS: dict[type[Estimator], Callable[[Scoring], Scan]] = {
     CollisionEstimator: _by_hamming,
     OverlapEstimator: _by_overlap,
     SquaredGapEstimator: _by_squared_gaps,
@@ -58,23 +72,23 @@ def has_wide_vectors() -> bool:
 
 def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
     """The best k rows for each query, and their scores. At least k rows must be allowed."""
-    vectors, keys = scoring.store.vectors, scoring.store.table.ids.keys
-    scan = SCANS[type(scoring.estimator)]
-    threads = min(scoring.threads, 1 + vectors.nbytes * len(queries) // _BYTES_PER_THREAD)
-
-    def candidates(rows: slice, some: slice = slice(None)) -> Rows:
-        allowed = _ALL_ALLOWED if scoring.allowed is None else scoring.allowed[rows]
-        found = scan(scoring.estimator, vectors[rows], keys[rows], allowed, queries[some], k)
-        return np.where(found < 0, -1, found + rows.start) if rows.start else found
+    scan, size = SCANS[type(scoring.estimator)](scoring), len(scoring.store)
+    work = size * scoring.store.codec.vector_bytes * len(queries)
+    threads = min(scoring.threads, 1 + work // _BYTES_PER_THREAD)
 
     # Every share of the rows fills heaps of its own, so with queries to spare it is they that are
     # shared out. Otherwise the rows are, and a single query still uses every core.
     if len(queries) < 128 * threads:
-        shares = spans(len(vectors), -(-len(vectors) // threads))
+
+        def candidates(rows: slice) -> Rows:
+            found = scan(rows, queries, k)
+            return np.where(found < 0, -1, found + rows.start)
+
+        shares = spans(size, -(-size // threads))
         return scoring.best(queries, np.hstack(map_threads(candidates, shares, threads)), k)
 
     def search(some: slice) -> tuple[Rows, Floats]:
-        return scoring.best(queries[some], candidates(slice(0, None), some), k)
+        return scoring.best(queries[some], scan(slice(None), queries[some], k), k)
 
     shares = spans(len(queries), -(-len(queries) // threads))
     rows, scores = zip(*map_threads(search, shares, threads), strict=True)

@@ -10,13 +10,19 @@ import numpy as np
 from numpy import uint64 as u64
 
 from privann.schemes import rr_bloom
-from privann.search.simd import TILE, hamming_within, lowest_bit, squared_gaps_within
+from privann.search.simd import (
+    TILE,
+    hamming_within,
+    lowest_bit,
+    squared_gaps_within,
+)
+from privann.search.simd_in_place import hamming_in_place
 from privann.search.tiles import (
     Array,
     empty_tiles,
     lay_out,
     mark_valid,
-    untiled_hamming_within,
+    repeated,
     worth_tiling,
 )
 from privann.sets.kernels import mix
@@ -61,9 +67,11 @@ def _replace_worst(
 def scan_hamming(codes: Array, keys: Array, allowed: Array, queries: Array, k: int) -> Array:
     """By Hamming distance. Each block of rows meets all queries while it is in the cache."""
     costs, ties, rows = _empty_heaps(len(queries), k)
-    tiles, tiled = empty_tiles(codes), worth_tiling(codes, queries)
+    tiles, few = empty_tiles(codes), repeated(queries)
+    block = len(tiles) * TILE
     valid, distances = np.empty(len(tiles), np.uint64), np.zeros(TILE, np.int64)
-    for start in range(0, len(codes), len(tiles) * TILE):
+    for start in range(0, len(codes), block):
+        tiled = worth_tiling(codes, queries, start + block)
         mark_valid(len(codes), allowed, start, valid)
         if tiled:
             lay_out(codes, start, tiles)
@@ -74,7 +82,7 @@ def scan_hamming(codes: Array, keys: Array, allowed: Array, queries: Array, k: i
                 if tiled:
                     hits = hamming_within(tiles, tile, queries, q, limit, distances)
                 else:
-                    hits = untiled_hamming_within(codes, first, queries, q, limit, distances)
+                    hits = hamming_in_place(codes, first, few, q, limit, distances)
                 if not hits:
                     continue
                 hits &= valid[tile]
@@ -103,6 +111,7 @@ def scan_overlap(
     allowed: Array,
     queries: Array,
     k: int,
+    popcounts: Array,
     query_counts: Array,
     counts_by_popcount: Array,
     line: tuple[float, float],
@@ -113,22 +122,18 @@ def scan_overlap(
     num_bits = len(counts_by_popcount) - 1
     query_sizes = _items_behind(query_counts, num_bits)
     sizes_by_popcount = _items_behind(counts_by_popcount, num_bits)
-    tiles, tiled = empty_tiles(codes), worth_tiling(codes, queries)
+    tiles, few = empty_tiles(codes), repeated(queries)
+    block = len(tiles) * TILE
     valid, distances = np.empty(len(tiles), np.uint64), np.zeros(TILE, np.int64)
-    counts, sizes = np.empty((len(tiles), TILE)), np.empty((len(tiles), TILE))
-    nothing = np.zeros((1, codes.shape[1]), np.uint64)
-    for start in range(0, len(codes), len(tiles) * TILE):
+    counts, sizes = np.zeros(block), np.zeros(block)
+    for start in range(0, len(codes), block):
+        tiled = worth_tiling(codes, queries, start + block)
         mark_valid(len(codes), allowed, start, valid)
         if tiled:
             lay_out(codes, start, tiles)
-        for tile in range(len(tiles)):
-            if tiled:
-                hamming_within(tiles, tile, nothing, 0, _FAR, distances)
-            else:
-                untiled_hamming_within(codes, start + tile * TILE, nothing, 0, _FAR, distances)
-            for lane in range(TILE):
-                counts[tile, lane] = counts_by_popcount[u64(distances[lane])]
-                sizes[tile, lane] = sizes_by_popcount[u64(distances[lane])]
+        for row in range(min(block, len(codes) - start)):
+            counts[row] = counts_by_popcount[u64(popcounts[u64(start + row)])]
+            sizes[row] = sizes_by_popcount[u64(popcounts[u64(start + row)])]
         for q in range(len(queries)):
             count, size = query_counts[q], query_sizes[q]
             for tile in range(len(tiles)):
@@ -136,20 +141,24 @@ def scan_overlap(
                 if tiled:
                     hamming_within(tiles, tile, queries, q, _FAR, distances)
                 else:
-                    untiled_hamming_within(codes, first, queries, q, _FAR, distances)
+                    hamming_in_place(codes, first, few, q, _FAR, distances)
                 needed, hits = -costs[q, 0] - 1e-6, u64(0)
                 for lane in range(TILE):
-                    union = _union_count(count, counts[tile, lane], distances[lane], line)
+                    union = _union_count(
+                        count, counts[u64(tile * TILE + lane)], distances[lane], line
+                    )
                     least = _at_most_items_behind(union, num_bits)
-                    shared = size + sizes[tile, lane] - least
+                    shared = size + sizes[u64(tile * TILE + lane)] - least
                     hits |= u64(shared >= needed * max(least, floor)) << u64(lane)
                 hits = valid[tile] if needed <= -1 else hits & valid[tile]
                 while hits:
                     lane = lowest_bit(hits)
                     hits &= hits - u64(1)
-                    union = _union_count(count, counts[tile, lane], distances[lane], line)
+                    union = _union_count(
+                        count, counts[u64(tile * TILE + lane)], distances[lane], line
+                    )
                     union = _items_behind(union, num_bits)
-                    cost = -_jaccard_of_sizes(size, sizes[tile, lane], union, floor)
+                    cost = -_jaccard_of_sizes(size, sizes[u64(tile * TILE + lane)], union, floor)
                     row = first + lane
                     tie = mix(u64(keys[row]))
                     if _before(cost, tie, costs[q, 0], ties[q, 0]):

@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 
 TILE = 64
 
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
 @intrinsic
@@ -45,11 +45,11 @@ def hamming_within(
     """For uint64 columns, and int64 distances."""
 
     def add(builder: Any, sums: Any, column: Any, asked: Any) -> Any:
-        differing = _call(builder, f"llvm.ctpop.v{TILE}i64", builder.xor(column, asked))
+        differing = call(builder, f"llvm.ctpop.v{TILE}i64", builder.xor(column, asked))
         return builder.add(sums, differing)
 
     signature = types.uint64(tiles, types.int64, queries, types.int64, types.int64, out)
-    return signature, _within(add, _INT64)
+    return signature, _within(add, INT64)
 
 
 @intrinsic
@@ -60,10 +60,10 @@ def squared_gaps_within(
 
     def add(builder: Any, sums: Any, column: Any, asked: Any) -> Any:
         gap = builder.fsub(column, asked)
-        return _call(builder, f"llvm.fmuladd.v{TILE}f32", gap, gap, sums)
+        return call(builder, f"llvm.fmuladd.v{TILE}f32", gap, gap, sums)
 
     signature = types.uint64(tiles, types.int64, queries, types.int64, types.float32, out)
-    return signature, _within(add, _INT32)
+    return signature, _within(add, INT32)
 
 
 def _within(add: Callable[..., Any], bits: Any) -> Callable[..., Any]:
@@ -80,46 +80,46 @@ def _within(add: Callable[..., Any], bits: Any) -> Callable[..., Any]:
 
         def with_column(sums: Any, number: Any) -> Any:
             column = builder.load(builder.gep(columns, [number]), align=4)
-            asked = _spread(builder, builder.load(builder.gep(query, [number])), TILE)
+            asked = spread(builder, builder.load(builder.gep(query, [number])), TILE)
             return add(builder, sums, column, asked)
 
-        sums = cgutils.alloca_once_value(builder, with_column(lanes(None), _INT64(0)))
-        with cgutils.for_range(builder, width, start=_INT64(1)) as loop:
+        sums = cgutils.alloca_once_value(builder, with_column(lanes(None), INT64(0)))
+        with cgutils.for_range(builder, width, start=INT64(1)) as loop:
             builder.store(with_column(builder.load(sums), loop.index), sums)
 
         # Floats that are not negative have the order of their bits.
         distances = builder.bitcast(builder.load(sums), ir.VectorType(bits, TILE))
-        limit, mask = builder.bitcast(args[4], bits), cgutils.alloca_once_value(builder, _INT64(0))
-        near = _at_most(builder, _fold_minimum(builder, distances), limit)
+        limit, mask = builder.bitcast(args[4], bits), cgutils.alloca_once_value(builder, INT64(0))
+        near = at_most(builder, _fold_minimum(builder, distances), limit)
         with builder.if_then(builder.icmp_unsigned("!=", near, near.type(0)), likely=False):
             builder.store(
                 distances, builder.bitcast(out.data, distances.type.as_pointer()), align=4
             )
-            builder.store(_at_most(builder, distances, limit), mask)
+            builder.store(at_most(builder, distances, limit), mask)
         return builder.load(mask)
 
     return generate
 
 
-def _call(builder: Any, name: str, *vectors: Any) -> Any:
+def call(builder: Any, name: str, *vectors: Any) -> Any:
     kind = ir.FunctionType(vectors[0].type, [vector.type for vector in vectors])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), vectors)
 
 
 def _lanes(builder: Any, vector: Any, chosen: Iterable[int]) -> Any:
     indices = list(chosen)
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(indices))(indices))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, len(indices))(indices))
 
 
-def _spread(builder: Any, value: Any, count: int) -> Any:
-    single = builder.insert_element(ir.VectorType(value.type, 1)(None), value, _INT32(0))
+def spread(builder: Any, value: Any, count: int) -> Any:
+    single = builder.insert_element(ir.VectorType(value.type, 1)(None), value, INT32(0))
     return _lanes(builder, single, [0] * count)
 
 
-def _at_most(builder: Any, vector: Any, limit: Any) -> Any:
+def at_most(builder: Any, vector: Any, limit: Any) -> Any:
     """One bit for each lane."""
     count = vector.type.count
-    flags = builder.icmp_signed("<=", vector, _spread(builder, limit, count))
+    flags = builder.icmp_signed("<=", vector, spread(builder, limit, count))
     return builder.bitcast(flags, ir.IntType(count))
 
 
@@ -127,7 +127,7 @@ def _fold_minimum(builder: Any, vector: Any) -> Any:
     """Halve the lanes down to 512 bits. Distances fit in 32, and AVX2 has no 64-bit minimum."""
     while (count := vector.type.count // 2) * vector.type.element.width >= 512:
         halves = [_lanes(builder, vector, range(start, start + count)) for start in (0, count)]
-        narrow = ir.VectorType(_INT32, count * vector.type.element.width // 32)
+        narrow = ir.VectorType(INT32, count * vector.type.element.width // 32)
         a, b = (builder.bitcast(half, narrow) for half in halves)
         least = builder.select(builder.icmp_signed("<", a, b), a, b)
         vector = builder.bitcast(least, halves[0].type)

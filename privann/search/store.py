@@ -22,8 +22,7 @@ class Store:
         self.scheme, self.codec = scheme, scheme._codec
         self.table = IdTable()
         self.insecure = False
-        self.changes = 0  # counts up, so that whatever is derived from the rows can tell it is old
-        self._popcounts = 0, np.empty(0, np.int32)
+        self._popcounts = np.empty(0, np.int32)  # of the first rows
         if self.codec.binary:
             self.faiss = faiss.IndexBinaryFlat(8 * self.codec.vector_bytes)
             self._bytes = self.faiss.xb
@@ -43,13 +42,13 @@ class Store:
         return rows if self.codec.binary else rows.view(np.float32)
 
     def popcounts(self) -> NDArray[np.int32]:
-        """Of every row of a binary index. They are kept until the next change."""
-        if self._popcounts[0] != self.changes:
-            vectors, counts = self.vectors, np.empty(len(self), np.int32)
-            for rows in self.codec.blocks(len(self)):
-                counts[rows] = popcounts(vectors[rows])
-            self._popcounts = self.changes, counts
-        return self._popcounts[1]
+        """Of every row of a binary index. Rows are counted when first asked for."""
+        counts = self._popcounts
+        if len(counts) < len(self):
+            new = self.vectors[len(counts) :]
+            parts = [popcounts(new[rows]) for rows in self.codec.blocks(len(new))]
+            counts = self._popcounts = np.concatenate([counts, *parts], dtype=np.int32)
+        return counts
 
     def rows_of(self, ids: Ids) -> NDArray[np.intp]:
         """The rows of ids that must all be here."""
@@ -86,7 +85,6 @@ class Store:
                 start += len(block)
             overwriting = np.concatenate(replacements) if replacements else None
             self.insecure |= new.insecure and len(ids) > 0
-            self.changes += 1
             self.table.append(ids if rows is None else ids[~present])
         except BaseException:
             self._truncate(len(self))
@@ -94,6 +92,7 @@ class Store:
                 self.insecure = was_insecure
             raise
         if rows is not None:
+            self._popcounts = self._popcounts[: rows.min()]
             self.vectors[rows] = overwriting
 
     def remove(self, rows: NDArray[np.intp]) -> None:
@@ -102,7 +101,7 @@ class Store:
         kept[rows] = False
         table, gone = self.table.keeping(kept), np.packbits(~kept, bitorder="little")
         selector = faiss.IDSelectorBitmap(gone)
-        self.changes += 1
+        self._popcounts = self._popcounts[: rows.min()]
         try:
             self.faiss.remove_ids(selector)
         finally:  # Ctrl-C is raised as FAISS returns, when the rows have already moved

@@ -6,12 +6,13 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from privann.search.simd import TILE, lowest_bit, popcount  # noqa: F401
+from privann.search.simd import TILE
 from privann.support.jit import helper
 
 Array = NDArray[Any]
 
 _BLOCK_BYTES = 1 << 14  # half of the smallest L1 cache; the queries need the rest
+_FEW_QUERIES = 6
 
 
 @helper
@@ -25,26 +26,13 @@ def empty_tiles(vectors: Array) -> Array:
 
 
 @helper
-def _transpose(cells: Array, first: int, count: int, width: int, tiles: Array, tile: int) -> None:
-    for row in range(count):
-        for column in range(width):
-            tiles[u64(tile), column, row] = cells[u64((first + row) * width + column)]
-
-
-@helper
 def lay_out(vectors: Array, start: int, tiles: Array) -> None:
     """Fill the tiles with the rows from ``start``."""
-    cells, width = vectors.reshape(-1), vectors.shape[1]
     for tile in range(len(tiles)):
         first = start + tile * TILE
-        count = min(TILE, len(vectors) - first)
-        # A width that the compiler knows becomes vector shuffles.
-        if width == 1 and count == TILE:
-            _transpose(cells, first, TILE, 1, tiles, tile)
-        elif width == 2 and count == TILE:
-            _transpose(cells, first, TILE, 2, tiles, tile)
-        else:
-            _transpose(cells, first, count, width, tiles, tile)
+        for row in range(min(TILE, len(vectors) - first)):
+            for column in range(vectors.shape[1]):
+                tiles[tile, column, row] = vectors[u64(first + row), column]
 
 
 @helper
@@ -62,27 +50,20 @@ def mark_valid(rows: int, allowed: Array, start: int, valid: Array) -> None:
 
 
 @helper
-def worth_tiling(codes: Array, queries: Array) -> bool:
-    """A lone query reads each word once, and a wide row fills a vector register by itself."""
-    return len(queries) > 1 or codes.shape[1] < 8
+def worth_tiling(codes: Array, queries: Array, stop: int) -> bool:
+    """Whether to lay out the block that ends at ``stop``, or to read it in place.
+
+    The last rows must be laid out, because reading in place runs a little past them.
+    """
+    return len(queries) > _FEW_QUERIES or stop + 8 > len(codes)
 
 
 @helper
-def untiled_hamming_within(
-    codes: Array, first: int, queries: Array, q: int, limit: int, out: Array
-) -> u64:
-    """As ``simd.hamming_within``, for the 64 rows from ``first`` where they lie."""
-    hits, width = u64(0), u64(codes.shape[1])
-    for lane in range(min(TILE, len(codes) - first)):
-        row, total, word = u64(first + lane), 0, u64(0)
-        while word + u64(8) <= width:
-            for offset in range(8):
-                at = word + u64(offset)
-                total += popcount(codes[row, at] ^ queries[u64(q), at])
-            word += u64(8)
-        while word < width:
-            total += popcount(codes[row, word] ^ queries[u64(q), word])
-            word += u64(1)
-        out[lane] = total
-        hits |= u64(total <= limit) << u64(lane)
-    return hits
+def repeated(queries: Array) -> Array:
+    """The first few queries, as ``hamming_in_place`` needs them."""
+    width = queries.shape[1]
+    words = np.empty((min(len(queries), _FEW_QUERIES), width + 7), np.uint64)
+    for q in range(len(words)):
+        for word in range(width + 7):
+            words[q, word] = queries[q, word % width]
+    return words

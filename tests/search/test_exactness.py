@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from privann import Index, MinHash, NoisyMinHash, RRBloom, RRMinHash, Sketches
+from privann import Index, MinHash, NoisyMinHash, PrivacyWarning, RRBloom, RRMinHash, Sketches
 from privann.privacy.discrete_laplace import MAX_STEPS
 from privann.sets.ids import Ids
 from tests.helpers import one_of_each, random_sets, run_python, seeded_sketch
@@ -64,13 +64,13 @@ def test_answers_depend_on_no_order_engine_threads_batch_or_k(scheme):
         assert pairs(index.search(queries[:50], 5, engine=engine)) == [t[:5] for t in truth[:50]]
 
 
-@pytest.mark.parametrize("length", [3, 64, 128, 200, 1024])
+@pytest.mark.parametrize("length", [3, 128, 150, 256, 600, 1024])
 @pytest.mark.parametrize("kind", ["minhash", "bloom"])
 def test_one_query_over_rows_that_are_split_between_threads(kind, length):
     scheme = (
         MinHash(num_hashes=length) if kind == "minhash" else RRBloom(epsilon=4, num_bits=length)
     )
-    size = (3 << 20) // scheme._codec.vector_bytes + 37
+    size = (9 << 20) // scheme._codec.vector_bytes + 37
     packed = np.random.default_rng(0).integers(256, size=(2, size, scheme.sketch_bytes), dtype="u1")
     packed = scheme._codec.pack(scheme._codec.unpack(packed[0] & packed[1]))
     index = indexed(Sketches(scheme, Ids.of(np.arange(size)), packed))
@@ -79,6 +79,26 @@ def test_one_query_over_rows_that_are_split_between_threads(kind, length):
             index.search_ids([size - 1], 20, engine=e, threads=3, **options) for e in ENGINES
         ]
         assert pairs(answers[0]) == pairs(answers[1])
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_bloom_follows_the_popcounts_through_changes(engine):
+    scheme = RRBloom(epsilon=5, num_bits=256, seed=1)
+    old, new = (seeded_sketch(scheme, random_sets(1500, s, 200, (1, 99)), seed=s) for s in (0, 1))
+    index = indexed(old[:1000])
+
+    def agrees(*parts):
+        found = index.search(new[:3], engine=engine)
+        return pairs(found) == expected(new[:3], Sketches._concatenate(parts), 10)
+
+    assert agrees(old[:1000])
+    index.add(old[1000:])
+    assert agrees(old)
+    with pytest.warns(PrivacyWarning):
+        index.add(new[:700], replace=True)
+    assert agrees(new[:700], old[700:])
+    index.remove([5])
+    assert agrees(new[:5], new[6:700], old[700:])
 
 
 @pytest.mark.parametrize("engine", ENGINES)
