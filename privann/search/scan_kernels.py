@@ -70,7 +70,12 @@ def scan_hamming(codes: Array, keys: Array, allowed: Array, queries: Array, k: i
     tiles, few = empty_tiles(codes), repeated(queries)
     block = len(tiles) * TILE
     valid, distances = np.empty(len(tiles), np.uint64), np.zeros(TILE, np.int64)
+    # Short codes tie in most blocks. A large batch reads the block's keys in one sweep beforehand,
+    # which spares each tie a wait for memory.
+    many, block_ties = len(queries) >= 32, np.empty(block, np.uint64)
     for start in range(0, len(codes), block):
+        for row in range(min(block, len(codes) - start) if many else 0):
+            block_ties[row] = mix(u64(keys[u64(start + row)]))
         tiled = worth_tiling(codes, queries, start + block)
         mark_valid(len(codes), allowed, start, valid)
         if tiled:
@@ -90,7 +95,8 @@ def scan_hamming(codes: Array, keys: Array, allowed: Array, queries: Array, k: i
                     lane = lowest_bit(hits)
                     hits &= hits - u64(1)
                     row = first + lane
-                    cost, tie = float(distances[u64(lane)]), mix(u64(keys[u64(row)]))
+                    cost = float(distances[u64(lane)])
+                    tie = block_ties[u64(row - start)] if many else mix(u64(keys[u64(row)]))
                     if _before(cost, tie, costs[q, 0], ties[q, 0]):
                         _replace_worst(costs, ties, rows, q, cost, tie, row)
                 limit = int(min(costs[q, 0], _FAR))

@@ -113,14 +113,18 @@ def _from_rows(rows: list[Any], ids: Ids, threads: int) -> Sets:
     offsets = offsets_of(np.fromiter(map(len, rows), np.int64, len(rows)))
     keys = np.empty(offsets[-1], np.int64)
 
-    def convert(block: slice) -> NDArray[np.int64]:
-        start, stop = offsets[block.start], offsets[block.stop]
-        keys[start:stop] = _item_keys(rows[block], stop - start, ids[block])
-        return drop_repeats(offsets[block.start : block.stop + 1] - start, keys[start:stop])
+    def keys_of(block: slice) -> NDArray[np.int64]:
+        return keys[offsets[block.start] : offsets[block.stop]]
 
+    def distinct(block: slice) -> NDArray[np.int64]:
+        bounds = offsets[block.start : block.stop + 1]
+        return drop_repeats(bounds - bounds[0], keys_of(block))
+
+    # Two passes, so that a thread waits for the GIL once a block while another is joining text.
     blocks = item_blocks(offsets, _BLOCK_ITEMS, len(rows))
+    map_threads(lambda block: _fill_keys(keys_of(block), rows[block], ids[block]), blocks, threads)
     kept = np.zeros_like(offsets)
-    for block, local in zip(blocks, map_threads(convert, blocks, threads), strict=True):
+    for block, local in zip(blocks, map_threads(distinct, blocks, threads), strict=True):
         source, target = offsets[block.start], kept[block.start]
         if source != target:
             keys[target : target + local[-1]] = keys[source : source + local[-1]]
@@ -128,35 +132,34 @@ def _from_rows(rows: list[Any], ids: Ids, threads: int) -> Sets:
     return Sets(ids, kept, keys[: kept[-1]])
 
 
-def _item_keys(rows: list[Any], count: int, ids: Ids) -> NDArray[np.int64]:
-    """The keys of all items of ``rows``, end to end, by the fastest path that fits them."""
+def _fill_keys(keys: NDArray[np.int64], rows: list[Any], ids: Ids) -> None:
+    """Write the keys of all items of ``rows``, end to end, by the fastest path that fits them."""
     if all(isinstance(row, np.ndarray) for row in rows):
-        return np.concatenate(rows, dtype=np.int64, casting="unsafe")
+        np.concatenate(rows, out=keys, casting="unsafe")
+        return
     with suppress(TypeError, UnicodeEncodeError):
-        if (keys := _text_keys(rows, count)) is not None:
-            return keys
+        if _fill_text_keys(keys, rows):
+            return
     if set(map(type, chain.from_iterable(rows))) <= {int, np.int32, np.int64}:
         with suppress(OverflowError):
-            return np.fromiter(chain.from_iterable(rows), np.int64, count)
+            keys[:] = np.fromiter(chain.from_iterable(rows), np.int64, len(keys))
+            return
     found: list[int] = []
     for number, row in enumerate(rows):
         try:
             found.extend(key_of(canonical(item, "item", MAX_ITEM_BYTES)) for item in row)
         except (BadTypeError, BadValueError) as error:
             raise type(error)(f"user {quoted(ids.form(number))}: {error}") from None
-    return np.array(found, np.int64)
+    keys[:] = found
 
 
-def _text_keys(rows: list[Any], count: int) -> NDArray[np.int64] | None:
-    """Join all items with NUL and key them at once. None if an item holds NUL or is too long."""
-    from privann.sets.kernels import text_keys
+def _fill_text_keys(keys: NDArray[np.int64], rows: list[Any]) -> bool:
+    """Join all items with NUL and key them at once. False if an item holds NUL or is too long."""
+    from privann.sets.kernels import joined_text_keys
 
-    # NUL composes with nothing, so normalising the whole is normalising each item.
-    joined = "\0".join(["", *map("\0".join, filter(len, rows)), ""])
+    joined = "\0".join([*map("\0".join, filter(len, rows)), ""])
     if not joined.isascii() and max(map(len, chain.from_iterable(rows))) > MAX_ITEM_BYTES:
-        return None  # before normalising, which can be quadratic
+        return False  # before normalising, which can be quadratic
+    # NUL composes with nothing, so normalising the whole is normalising each item.
     data = np.frombuffer(unicodedata.normalize("NFC", joined).encode(), np.uint8)
-    offsets = np.flatnonzero(data == 0) + 1
-    if len(offsets) != count + 1 or np.diff(offsets).max(initial=0) > MAX_ITEM_BYTES + 1:
-        return None
-    return text_keys(data, offsets, 1)
+    return joined_text_keys(data, MAX_ITEM_BYTES, keys)

@@ -104,6 +104,24 @@ def text_keys(data: NDArray[np.uint8], offsets: NDArray[np.int64], gap: int) -> 
     return keys
 
 
+@kernel
+def joined_text_keys(data: NDArray[np.uint8], max_bytes: int, keys: NDArray[np.int64]) -> bool:
+    """Fill ``keys`` from texts that each end in NUL. False if their number or a length is wrong."""
+    offsets, count = np.zeros(len(keys) + 2, np.int64), 0
+    for at in range(len(data)):
+        offsets[u64(min(count, len(keys)) + 1)] = at + 1
+        count += data[at] == 0
+    longest = 0
+    for i in range(len(keys)):
+        longest = max(longest, offsets[i + 1] - offsets[i] - 1)
+    if count != len(keys) or longest > max_bytes:
+        return False
+    found = text_keys(data, offsets[:-1], 1)
+    for i in range(len(keys)):
+        keys[i] = found[i]
+    return True
+
+
 @helper
 def _ascends(keys: NDArray[Any]) -> bool:
     falls = 0
