@@ -37,6 +37,8 @@ def _build_save_load_answer(parts: list[Path], threads: int | None) -> list[floa
     marks.append(time.perf_counter())
     index.search(queries, threads=threads)
     marks.append(time.perf_counter())
+    index.search_ids(index.ids[:1], threads=threads)  # the first lookup sorts the ids
+    marks.append(time.perf_counter())
     # Not getrusage: a child starts with the peak of its parent.
     peak = re.findall(r"VmHWM:\s+(\d+) kB", Path("/proc/self/status").read_text())[0]
     return [*np.diff(marks).tolist(), 1024 * int(peak)]
@@ -59,15 +61,16 @@ def scale(options: argparse.Namespace) -> Checks:
                 run = _build_save_load_answer, parts[:count], options.threads
                 results = [pool.submit(*run).result() for _ in range(3)]
                 *steps, peak = map(statistics.median, zip(*results, strict=True))
-                totals.append(sum(steps))
-                times = map(duration, [*steps, totals[-1]])
+                totals.append(sum(steps[:-1]))
+                times = map(duration, [*steps[:-1], totals[-1], steps[-1]])
                 rows.append([f"{count} million", order, *times, f"{peak / 1e6:.0f} MB"])
         ratio = totals[1] / totals[0]
         checks[f"ids {order}: ten million take {ratio:.1f}× the time of one, at most 12×"] = (
             ratio <= 12
         )
         checks[f"ids {order}: ten million stay within 1 GB"] = peak <= 1e9
-    columns = ["Sketches", "Ids", "Build", "Save", "Load", "512 queries", "In all", "Peak memory"]
+    columns = ["Sketches", "Ids", "Build", "Save", "Load", "512 queries", "In all"]
+    columns += ["Then a first id", "Peak memory"]
     print_table("Sketches of 128 bits, from files of a million", columns, rows)
     return checks
 

@@ -1,6 +1,6 @@
 """Reading CSV pairs: read_sets beside pandas.read_csv and a groupby into lists.
 
-    python benchmarks/reading.py [--pairs 10000000] [--repeats 3]
+    python -m benchmarks.reading [--pairs 10000000] [--repeats 3]
 
 Each reading runs in a fresh process, so that its peak memory is its own. The process reads a small
 file first, which keeps imports and compilation out of the time but not out of the memory. The exit

@@ -88,14 +88,14 @@ def searching(options: argparse.Namespace) -> Checks:
 
 def sizes(options: argparse.Namespace) -> Checks:
     """Plot time against the size of the index."""
-    threads, counts = thread_count(options.threads), [1 << power for power in range(10, 25, 2)]
+    threads, counts = thread_count(options.threads), [1 << power for power in range(12, 23, 2)]
     times: dict[tuple[int, str], list[float]] = {}
     for rows in counts:
         searches = contenders(rr_minhash(128), rows, threads)
         for count, calls in ((QUERIES, 1), (1, 10)):
             timed = {name: searches(count)[name] for name in ("privann", "FAISS")}
             for name, taken in zip(
-                timed, seconds(*timed.values(), runs=3, calls=calls), strict=True
+                timed, seconds(*timed.values(), runs=7, calls=calls, pick=min), strict=True
             ):
                 times.setdefault((count, name), []).append(1e3 * taken)
     figure = Figure(figsize=(9, 3.8), layout="constrained")
@@ -106,6 +106,8 @@ def sizes(options: argparse.Namespace) -> Checks:
         axes.set_title("one query" if count == 1 else f"a batch of {count} queries")
         axes.grid(alpha=0.3)
         axes.legend()
-    figure.suptitle(f"Generated sketches of 128 bits, k = {K}, {threads} threads")
+    figure.suptitle(
+        f"Generated sketches of 128 bits, k = {K}, {threads} threads, fastest of 7 runs"
+    )
     save_plot(figure, options.output / "search-time.png")
     return {}

@@ -12,7 +12,9 @@ from privann.privacy.source import NoiseSource
 from privann.sets.ids import Ids
 
 
-def seconds(*contenders: Callable[[], Any], runs: int, calls: int = 1) -> list[float]:
+def seconds(
+    *contenders: Callable[[], Any], runs: int, calls: int = 1, pick: Any = statistics.median
+) -> list[float]:
     """The median time of a call of each, after a warm-up. They take turns, so drift hits all."""
     times: list[list[float]] = [[] for _ in contenders]
     for _ in range(runs + 1):
@@ -22,7 +24,7 @@ def seconds(*contenders: Callable[[], Any], runs: int, calls: int = 1) -> list[f
             for _ in range(calls):
                 contender()
             taken.append((time.perf_counter() - start) / calls)
-    return [statistics.median(taken[1:]) for taken in times]
+    return [pick(taken[1:]) for taken in times]
 
 
 def duration(value: float) -> str:

@@ -1,7 +1,7 @@
 """The ids of an index, and the way from an id to its row."""
 
 from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,20 +9,33 @@ from numpy.typing import NDArray
 from privann.sets.ids import Ids
 from privann.support.threads import spans
 
+_FEWEST_TO_MERGE = 1024
+
+
+class _Lookup(NamedTuple):
+    """The first rows sorted by key, and a dictionary from key to row for those that follow."""
+
+    keys: NDArray[np.int64]
+    rows: NDArray[np.intp]
+    recent: dict[int, int]
+
+    @property
+    def covered(self) -> int:
+        return len(self.rows) + len(self.recent)
+
 
 class IdTable:
     """A growing column of ids with distinct keys.
 
     A dictionary of ten million ids would be larger than their sketches. So most ids are found by
     binary search, and only recent ones are in a dictionary, until they are many enough to merge.
-    Rows are never overwritten: a view from ``ids`` stays valid.
+    Nothing is sorted before an id is looked up. Rows are never overwritten: ``ids`` stays valid.
     """
 
     def __init__(self) -> None:
         self._buffer = Ids(np.empty(0, np.int64))
         self._count = 0
-        self._order = np.empty(0, np.intp)  # the first len(_order) rows, sorted by key
-        self._recent: dict[int, int] = {}  # key to row, for the others
+        self._lookup = _Lookup(self._buffer.keys, np.empty(0, np.intp), {})
         self.all_integers = True
 
     def __len__(self) -> int:
@@ -34,18 +47,16 @@ class IdTable:
 
     def rows_by_key(self, ids: Ids) -> NDArray[np.intp]:
         """The row that has each id's key, or −1."""
-        rows = np.full(len(ids), -1, np.intp)
-        settled = self._buffer.keys[: len(self._order)]
+        rows, lookup = np.full(len(ids), -1, np.intp), self._current_lookup()
         for block in spans(len(ids), 1 << 18):
             wanted = ids.keys[block]
-            if self._recent:
-                rows[block] = list(map(self._recent.get, wanted.tolist(), repeat(-1)))
-            if len(settled):
+            if lookup.recent:
+                rows[block] = list(map(lookup.recent.get, wanted.tolist(), repeat(-1)))
+            if len(lookup.keys):
                 ascending = np.argsort(wanted)  # neighbouring searches share their cache lines
-                places = np.searchsorted(settled, wanted[ascending], sorter=self._order)
-                found = self._order[np.minimum(places, len(settled) - 1)]
-                hit = settled[found] == wanted[ascending]
-                rows[block][ascending[hit]] = found[hit]
+                places = np.searchsorted(lookup.keys[:-1], wanted[ascending])
+                hit = lookup.keys[places] == wanted[ascending]
+                rows[block][ascending[hit]] = lookup.rows[places[hit]]
         return rows
 
     def rows_of(self, ids: Ids) -> NDArray[np.intp]:
@@ -64,28 +75,35 @@ class IdTable:
         if texts is not None or ids.texts is not None:
             texts = _with_room(self._buffer.text_column(), start, len(keys))
             texts[start:stop] = ids.texts
-        settled = len(self._order)
-        if stop - settled > max(1024, settled // 32):
-            newcomers = np.argsort(keys[settled:stop])
-            if settled:
-                newcomers += settled
-                places = np.searchsorted(keys[:settled], keys[newcomers], sorter=self._order)
-                newcomers = np.insert(self._order, places, newcomers)
-            self._order, self._recent = newcomers, {}
-        else:
-            self._recent.update(zip(ids.keys.tolist(), range(start, stop), strict=True))
         self._buffer, self._count = Ids(keys, texts), stop
         self.all_integers = self.all_integers and ids.all_integers()
 
     def keeping(self, kept: NDArray[np.bool_]) -> "IdTable":
         """A table of the marked rows alone."""
-        table, moved = IdTable(), np.cumsum(kept) - 1
+        table, (keys, rows, _) = IdTable(), self._lookup
         table._buffer = self.ids[kept]
         table._count = len(table._buffer)
-        table._order = moved[self._order[kept[self._order]]]
-        table._recent = {key: int(moved[row]) for key, row in self._recent.items() if kept[row]}
+        table._lookup = _Lookup(keys[kept[rows]], (np.cumsum(kept) - 1)[rows[kept[rows]]], {})
         table.all_integers = self.all_integers or table._buffer.all_integers()
         return table
+
+    def _current_lookup(self) -> _Lookup:
+        """Catch up with ``append``. Searches that do so at once all come to the same result."""
+        lookup, keys = self._lookup, self.ids.keys
+        settled, covered = len(lookup.rows), lookup.covered
+        if len(keys) - settled <= max(_FEWEST_TO_MERGE, settled // 32):
+            lookup.recent.update(
+                zip(keys[covered:].tolist(), range(covered, len(keys)), strict=True)
+            )
+            return lookup
+        rows = np.argsort(keys[settled:])
+        rows += settled
+        keys = keys[rows]
+        if settled:
+            places = np.searchsorted(lookup.keys, keys)
+            keys, rows = np.insert(lookup.keys, places, keys), np.insert(lookup.rows, places, rows)
+        lookup = self._lookup = _Lookup(keys, rows, {})
+        return lookup
 
 
 def _with_room(column: NDArray[Any], used: int, needed: int) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from bisect import bisect_right
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
@@ -20,7 +21,7 @@ from privann.sets.ids import Ids
 from privann.storage.contents import Arrays, Contents
 from privann.storage.files import is_reports, open_sketches, require_index_suffix
 from privann.storage.hdf5_file import write_hdf5
-from privann.support.errors import BadValueError, PrivannError, StateError, quoted, warn
+from privann.support.errors import BadValueError, PrivannError, StateError, located, quoted, warn
 from privann.support.files import PathLike
 
 if TYPE_CHECKING:
@@ -58,13 +59,23 @@ class Index:
             skip_bad_reports: leave out bad lines and list them in a warning, instead of refusing.
         """
         index = None if scheme is None else cls(scheme)
-        for path in path_list(paths):
+        paths, ends = path_list(paths), []
+        for path in paths:
             known = (index.scheme, index._store.taken) if index is not None else (None, None)
             with open_sketches(path, known[0], skip_bad_reports, known[1]) as contents:
                 index = cls(contents.scheme) if index is None else index
-                index._store.add(contents, _refuse_second_file)
+                if not ends:
+                    index._store.reserve(_expected_rows(paths, contents))
+                index._store.add(contents)
+            ends.append(len(index))
         if index is None:
             raise BadValueError("no files were given; name at least one, or use Index(scheme)")
+        # One sort of all ids is several times faster than looking up each file's in turn.
+        ids = index._store.table.ids
+        if len(paths) > 1 and (row := ids.first_repeat()) is not None:
+            with located(paths[bisect_right(ends, row)]):
+                remedy = "an earlier file has it too, so leave it out of one of them"
+                raise repeated_ids(ids[row : row + 1], remedy)
         return index
 
     @classmethod
@@ -222,7 +233,7 @@ class Index:
         )
 
     def _fill(self, contents: Contents) -> None:
-        self._store.add(contents, _refuse_second_file)
+        self._store.add(contents)
         if contents.prior:
             from privann.search.posterior import Prior
 
@@ -255,5 +266,7 @@ def checked_queries(scheme: Scheme, sketches: object) -> Sketches:
     return queries
 
 
-def _refuse_second_file(ids: Ids) -> None:
-    raise repeated_ids(ids, "an earlier file has it too, so leave it out of one of them")
+def _expected_rows(paths: list[PathLike], first: Contents) -> int:
+    """How many sketches the HDF5 files hold, if all are as dense as the first."""
+    sizes = [os.path.getsize(p) if os.path.isfile(p) and not is_reports(p) else 0 for p in paths]
+    return len(first.ids) * sum(sizes) // sizes[0] if sizes[0] else 0

@@ -22,6 +22,7 @@ class Store:
         self.scheme, self.codec = scheme, scheme._codec
         self.table = IdTable()
         self.insecure = False
+        self._reserved = 0
         self._popcounts = np.empty(0, np.int32)  # of the first rows
         if self.codec.binary:
             self.faiss = faiss.IndexBinaryFlat(8 * self.codec.vector_bytes)
@@ -65,16 +66,22 @@ class Store:
         blocks = (self.codec.from_vectors(vectors[b]) for b in self.codec.blocks(len(vectors)))
         return Contents(self.scheme, self.table.ids[rows], blocks, self.insecure, prior)
 
-    def add(self, new: Contents, on_present: Callable[[Ids], None]) -> None:
-        """Append new ids and overwrite those that are here, unless ``on_present`` raises."""
+    def add(self, new: Contents, on_present: Callable[[Ids], None] | None = None) -> None:
+        """Append new ids and overwrite those that are here, unless ``on_present`` raises.
+
+        Without ``on_present`` no id is looked up, and the caller answers for their being new.
+        """
         ids, count, was_insecure = new.ids, len(self), self.insecure
-        present = self.taken(ids) if count else np.zeros(len(ids), bool)
-        rows = self._rows_to_replace(ids[present], on_present) if present.any() else None
+        present = self.taken(ids) if on_present else np.zeros(len(ids), bool)
+        rows = (
+            self._rows_to_replace(ids[present], on_present)
+            if on_present and present.any()
+            else None
+        )
         replacements: list[Any] = []
         try:
-            if len(ids) > count:  # make room once: growing by steps would hold two buffers
-                self._bytes.resize((count + len(ids)) * self.codec.vector_bytes)
-                self._truncate(count)
+            if len(ids) > count:
+                self.reserve(count + len(ids))
             start = 0
             for block in new.blocks:
                 vectors, old = self.codec.to_vectors(block), present[start : start + len(block)]
@@ -94,6 +101,13 @@ class Store:
         if rows is not None:
             self._popcounts = self._popcounts[: rows.min()]
             self.vectors[rows] = overwriting
+
+    def reserve(self, rows: int) -> None:
+        """Make room at once. Growing by steps copies the vectors, and holds two buffers."""
+        if rows > max(len(self), self._reserved):
+            self._bytes.resize(rows * self.codec.vector_bytes)
+            self._truncate(len(self))
+            self._reserved = rows
 
     def remove(self, rows: NDArray[np.intp]) -> None:
         """Drop rows, and close the gaps without changing the order of the others."""

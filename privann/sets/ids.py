@@ -98,17 +98,25 @@ class Ids:
         values.flags.writeable = False
         return values
 
-    def require_distinct(self, remedy: str = "give each user one id of their own") -> Self:
-        """Refuse a repeated id, and two ids with one key, which no tie rule could order."""
+    def first_repeat(self) -> int | None:
+        """The row of an id that an earlier row has too, if there is one.
+
+        Two different ids with one key are refused: no tie rule could order them.
+        """
         if (self.keys[1:] > self.keys[:-1]).all():
-            return self
+            return None
         ordered = np.sort(self.keys)
         repeats = ordered[1:][ordered[1:] == ordered[:-1]]
-        if len(repeats):
-            first, second = map(self.form, np.flatnonzero(self.keys == repeats[0])[:2])
-            if first != second:
-                raise colliding(first, second)
-            raise BadValueError(f"the id {quoted(first)} is repeated; {remedy}")
+        if not len(repeats):
+            return None
+        first, second = np.flatnonzero(self.keys == repeats[0])[:2].tolist()
+        if self.form(first) != self.form(second):
+            raise colliding(self.form(first), self.form(second))
+        return second
+
+    def require_distinct(self, remedy: str = "give each user one id of their own") -> Self:
+        if (row := self.first_repeat()) is not None:
+            raise BadValueError(f"the id {quoted(self.form(row))} is repeated; {remedy}")
         return self
 
 

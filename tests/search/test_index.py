@@ -153,6 +153,8 @@ def test_ids_are_found_through_many_merges_and_removals():
         batch = [next(fresh) for _ in range(size)]
         table.append(Ids.of(batch))
         model += batch
+        if rng.random() < 0.7:
+            assert table.rows_of(Ids.of(batch[-1:])).tolist() == [len(model) - 1]
         if rng.random() < 0.3:
             kept = rng.random(len(model)) < 0.9
             table, model = table.keeping(kept), np.array(model)[kept].tolist()
@@ -167,7 +169,9 @@ def test_adding_one_at_a_time_copies_the_buffers_only_now_and_then():
     for row in range(5000):
         index.add(sketches[row])
         store = index._store
-        now = [a.ctypes.data for a in (store.vectors, store.table.ids.keys, store.table._order)]
+        now = [
+            a.ctypes.data for a in (store.vectors, store.table.ids.keys, store.table._lookup.rows)
+        ]
         moves, before = moves + (now != before), now
     assert moves < 40
 
