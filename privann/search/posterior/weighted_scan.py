@@ -1,33 +1,28 @@
 """A scan for the rows whose set bits weigh most under each query's weights."""
 
 import heapq
-from typing import Any
 
 import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
-from numpy.typing import NDArray
 
-from privann.search.simd import popcount
+from privann.search.simd import TILE, hamming_within, popcount
+from privann.search.tiles import Array, empty_tiles, lay_out
 from privann.sets.kernels import mix
 from privann.support.jit import helper, kernel
 
-Array = NDArray[Any]
-
-_BLOCK = 256
+_FAR = 1 << 30
 
 
 @helper
-def _weigh(block: Array, planes: Array, query: int, totals: Array) -> None:
-    """Σ weight × bit for each row of the block, as one popcount for each bit of the weights."""
-    totals[:] = 0
-    for word in range(len(block)):
-        ones, twos = planes[query, 0, word], planes[query, 1, word]
-        fours, eights = planes[query, 2, word], planes[query, 3, word]
-        for lane in range(_BLOCK):
-            bits = block[word, lane]
-            low = popcount(bits & ones) + 2 * popcount(bits & twos)
-            totals[lane] += low + 4 * (popcount(bits & fours) + 2 * popcount(bits & eights))
+def _add_distances(
+    tiles: Array, rows: Array, row: int, factor: int, out: Array, sums: Array
+) -> None:
+    """Add ``factor`` times each tiled row's Hamming distance from ``rows[row]`` to ``sums``."""
+    for tile in range(len(tiles)):
+        hamming_within(tiles, tile, rows, row, _FAR, out)
+        for lane in range(TILE):
+            sums[u64(tile * TILE + lane)] += factor * out[lane]
 
 
 @kernel
@@ -48,22 +43,30 @@ def scan_weighted(
     """
     heaps = [[(f32(-np.inf), u64(0), -1)] * depth for _ in range(len(planes))]
     least = np.full(len(planes), -np.inf, f32)
-    # Word by word, so that one vector instruction serves the same word of many rows.
-    block, totals = np.zeros((codes.shape[1], _BLOCK), np.uint64), np.empty(_BLOCK, np.int64)
-    ones, sizes, merits = np.zeros(_BLOCK, f32), np.ones(_BLOCK, f32), np.empty(_BLOCK, f32)
-    for start in range(0, len(codes), _BLOCK):
-        count = min(_BLOCK, len(codes) - start)
-        for lane in range(count):
-            total = 0
-            for word in range(codes.shape[1]):
-                block[word, lane] = bits = codes[u64(start + lane), word]
-                total += popcount(bits)
-            ones[lane], sizes[lane] = total, fills[total]
+    tiles, distances = empty_tiles(codes), np.empty(TILE, np.int64)
+    block, flat = len(tiles) * TILE, planes.reshape(-1, codes.shape[1])
+    ones, apart = np.empty(block, np.int64), np.empty(block, np.int64)
+    sizes, merits, nothing = np.empty(block, f32), np.empty(block, f32), np.zeros_like(flat[:1])
+    weight_sums = np.zeros(len(planes), np.int64)
+    for plane in range(len(flat)):
+        for word in flat[plane]:
+            weight_sums[plane // 4] += popcount(word) << plane % 4
+    for start in range(0, len(codes), block):
+        count = min(block, len(codes) - start)
+        lay_out(codes, start, tiles)
+        ones[:] = 0
+        _add_distances(tiles, nothing, 0, 1, distances, ones)
+        for lane in range(block):
+            sizes[lane] = fills[ones[lane]]
         for query in range(len(planes)):
-            _weigh(block, planes, query, totals)
+            # Two vectors share (|x| + |y| − distance) / 2 bits; the four planes weigh 15 in all.
+            apart[:] = -weight_sums[query]
+            for plane in range(4):
+                _add_distances(tiles, flat, 4 * query + plane, 1 << plane, distances, apart)
             mean, size, needed, hits = mean_weights[query], query_fills[query], least[query], 0
-            for lane in range(_BLOCK):
-                merits[lane] = (f32(totals[lane]) - mean * ones[lane]) / (size + sizes[lane])
+            for lane in range(block):
+                weight = f32((15 * ones[lane] - apart[lane]) >> 1)
+                merits[lane] = (weight - mean * f32(ones[lane])) / (size + sizes[lane])
                 hits += merits[lane] >= needed
             if not hits:
                 continue
