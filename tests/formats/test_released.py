@@ -80,3 +80,13 @@ def test_the_specified_scheme_and_report_open(tmp_path):
     (tmp_path / "report.jsonl").write_text(report)
     sketches = load_sketches(tmp_path / "report.jsonl", load_scheme(tmp_path / "scheme.json"))
     assert (sketches.ids.tolist(), sketches._packed.tobytes().hex()) == (["ann"], "280305")
+
+
+@pytest.mark.parametrize(
+    "listing", sorted(HERE.glob("v*/with-prior.json")), ids=lambda p: p.parent.name
+)
+def test_a_released_prior_ranks_as_it_did(listing):
+    expected = json.loads(listing.read_text())
+    found = Index.load(listing.with_suffix(".h5")).search_ids([0], 5, rank="posterior")[0]
+    assert found.ids.tolist() == expected["neighbours"]
+    assert found.scores == pytest.approx(expected["scores"], abs=1e-4)
