@@ -1,7 +1,8 @@
 """How far each public call is from what this processor could do.
 
 A ceiling is measured, on the same threads: for a batch, the call's innermost vector loop running
-alone on data in the L1 cache; for one query, a plain read of the index's bytes.
+alone on data in the L1 cache; for one query, a plain read of the index's bytes. Each figure is the
+fastest of its runs, since other work on the machine can only lower it.
 """
 
 import argparse
@@ -59,7 +60,7 @@ def ceilings(options: argparse.Namespace) -> Checks:
     threads = thread_count(options.threads)
 
     def rate(units: float, work: Callable[[], Any], calls: int = 1) -> float:
-        return units / seconds(work, runs=options.runs, calls=calls)[0]
+        return units / seconds(work, runs=options.runs, calls=calls, pick=min)[0]
 
     def on_all_threads(units: float, work: Callable[[], Any]) -> float:
         return rate(units * threads, lambda: map_threads(lambda _: work(), range(threads), threads))
