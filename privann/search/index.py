@@ -59,7 +59,7 @@ class Index:
             skip_bad_reports: leave out bad lines and list them in a warning, instead of refusing.
         """
         index = None if scheme is None else cls(scheme)
-        paths, ends = path_list(paths), []
+        paths, ends = path_list(paths), list[int]()
         for path in paths:
             known = (index.scheme, index._store.taken) if index is not None else (None, None)
             with open_sketches(path, known[0], skip_bad_reports, known[1]) as contents:
