@@ -81,7 +81,7 @@ def test_json_lines(read, same):
     )
     expected = {"007": [1, 2, " a\u2028", 1 << 64], 7: []}
     same(read(text), expected)
-    same(read(gzip.compress(text.encode("utf-16"))), expected)
+    same(read(gzip.compress(text.encode("utf-16"), mtime=0)), expected)
     same(read('{"who": 1, "what": [2]}', user_column="who", item_column="what"), {1: [2]})
 
 
@@ -166,7 +166,7 @@ REFUSED = {
     "the layout is not lines": (parquet(PAIRS), {"layout": "lines"}),
     "not apply to a Parquet file": (parquet(PAIRS), {"header": True}),
     "not a readable Parquet file": (parquet(PAIRS)[:-9], {}),
-    "only text may be gzipped": (gzip.compress(parquet(PAIRS)), {}),
+    "only text may be gzipped": (gzip.compress(parquet(PAIRS), mtime=0), {}),
     '"One", "Two".*--sheet': (xlsx(One=ROWS, Two=ROWS), {}),
     'no sheet "Two"': (xlsx(One=ROWS), {"sheet": "Two"}),
     "row 5: the item is a date": (xlsx(S=[*ROWS, ["a", datetime.date(2020, 3, 1), 1]]), {}),

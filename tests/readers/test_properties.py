@@ -96,7 +96,7 @@ def test_a_legacy_letter_far_down_decides_the_encoding(read, same):
 
 
 def test_progress_adds_up_to_the_size_of_the_file(read):
-    content, totals, steps = gzip.compress(b"user,item\nu1,a\n"), [], []
+    content, totals, steps = gzip.compress(b"user,item\nu1,a\n", mtime=0), [], []
     with listening(lambda label, total: totals.append(total) or nullcontext(steps.append)):
         read(content)
     assert totals == [sum(steps)] == [len(content)]
@@ -123,7 +123,7 @@ def test_damaged_text_is_read_or_refused(saved):
 
 
 def test_a_damaged_gzip_file_is_never_read_as_other_data(read, same):
-    whole = gzip.compress(b"user,item\nu1,a\nu1,b\nu2,c\n")
+    whole = gzip.compress(b"user,item\nu1,a\nu1,b\nu2,c\n", mtime=0)
     for at in range(1, len(whole)):
         with pytest.raises(PrivannError):
             read(whole[:at])

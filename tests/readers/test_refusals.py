@@ -66,7 +66,7 @@ JSON = '{"id": 1, "items": ["Secret"]}\n'
         (PAIRS.encode("utf-16"), {"encoding": "cp1252"}, "byte-order mark says utf-16"),
         (b"u1,a\x00\xdc,1\n", {"encoding": "utf-16"}, "line 1 is not utf-16"),
         (PAIRS + "u2,a\0b,4\n", {}, "line 4 holds a zero byte"),
-        (gzip.compress(PAIRS.encode())[:-5], {}, "gzip data is damaged or cut short"),
+        (gzip.compress(PAIRS.encode(), mtime=0)[:-5], {}, "gzip data is damaged or cut short"),
         (bz2.compress(PAIRS.encode()), {}, "bzip2"),
         (pickle.dumps({1: [2]}), {}, "pickle"),
         ('[{"id": 1, "items": [2]}]', {}, "not JSON Lines"),
@@ -178,4 +178,4 @@ def test_the_limits_on_lines_and_on_unpacking(read, monkeypatch):
     with pytest.raises(PrivannError, match="line 4 opens a quotation mark"):
         read(PAIRS + '"' + "u1,a,1\n" * (1 << 16))
     with pytest.raises(PrivannError, match="unpacks to more than the limit"):
-        read(gzip.compress(PAIRS.encode() + b"\n" * (1 << 22)))
+        read(gzip.compress(PAIRS.encode() + b"\n" * (1 << 22), mtime=0))
