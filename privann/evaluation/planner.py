@@ -11,7 +11,7 @@ import numpy as np
 
 from privann.privacy.accounting import last_that_holds
 from privann.schemes.base import MAX_EPSILON, Scheme
-from privann.schemes.registry import MECHANISMS, keywords_of
+from privann.schemes.registry import keywords_of, private_mechanisms
 from privann.sets.batch import Sets
 from privann.sets.convert import as_sets
 from privann.support import checks
@@ -114,7 +114,7 @@ def plan(
         **{"set_size": size, "min_size": min_size or size},
         **{"delta": delta, "protected_items": protected_items},
     }
-    kinds = [kind for kind in MECHANISMS.values() if "epsilon" in keywords_of(kind)]
+    kinds = private_mechanisms()
     found = []
     with progress("Planning", len(kinds)) as advance, listening():
         for kind in kinds:

@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any
 
 from privann.schemes.base import Scheme
-from privann.schemes.registry import MECHANISMS, keywords_of, mechanism_named
+from privann.schemes.registry import MECHANISMS, keywords_of, mechanism_named, private_mechanisms
 from privann.support.errors import BadValueError
 
 Choices = Mapping[str, Sequence[Any]]  # for each keyword of a scheme, the values to try
@@ -13,8 +13,7 @@ Choices = Mapping[str, Sequence[Any]]  # for each keyword of a scheme, the value
 
 def chosen_mechanisms(names: Sequence[str], choices: Choices) -> list[type[Scheme]]:
     """The mechanisms named, or all private ones, once it is clear that ``choices`` suit them."""
-    private = [name for name, kind in MECHANISMS.items() if "epsilon" in keywords_of(kind)]
-    kinds = [mechanism_named(name) for name in dict.fromkeys(names or private)]
+    kinds = [mechanism_named(name) for name in dict.fromkeys(names)] or private_mechanisms()
     given = [keyword for keyword, values in choices.items() if values]
     for keyword in given:
         if not any(keyword in keywords_of(kind) for kind in kinds):

@@ -31,6 +31,11 @@ def keywords_of(kind: type[Scheme]) -> dict[str, bool]:
     return {name: p.default is p.empty for name, p in inspect.signature(kind).parameters.items()}
 
 
+def private_mechanisms() -> list[type[Scheme]]:
+    """Those that take a budget."""
+    return [kind for kind in MECHANISMS.values() if "epsilon" in keywords_of(kind)]
+
+
 def load_scheme(path: PathLike) -> Scheme:
     """Read a scheme, and check that its stored noise gives its stated guarantee."""
     with reading(path) as file, located(path):
