@@ -35,7 +35,7 @@ PAIRS = ("By id", "By id, posterior", "Own set", "Own set, posterior")
 
 
 def rows_of(sets: Sets) -> list[Any]:
-    return np.split(sets._keys, sets._offsets[1:-1])
+    return np.split(sets.item_keys, sets.offsets[1:-1])
 
 
 def groups_of_many_sizes(users: int) -> Sets:
@@ -55,7 +55,10 @@ def listeners_of_many_sizes(users: int) -> Sets:
 
 def indexed(sets: Sets, scheme: Scheme, options: argparse.Namespace) -> Index:
     """An index whose ids are the row numbers of the sets."""
-    index, numbered = Index(scheme), Sets(Ids.of(np.arange(len(sets))), sets._offsets, sets._keys)
+    index, numbered = (
+        Index(scheme),
+        Sets(Ids.of(np.arange(len(sets))), sets.offsets, sets.item_keys),
+    )
     index.add(_sketched(scheme, numbered, options.seed, thread_count(options.threads)))
     return index
 

@@ -25,7 +25,7 @@ def contenders(scheme: privann.Scheme, rows: int, threads: int) -> Callable[[int
     faiss.omp_set_num_threads(threads)
     codec, stored = scheme._codec, generated(scheme, np.arange(rows), 0)
     queries = generated(scheme, np.arange(QUERIES), 1)
-    index, vectors = privann.Index(scheme), codec.to_vectors(stored._packed)
+    index, vectors = privann.Index(scheme), codec.to_vectors(stored.packed)
     index.add(stored)
     width = vectors.shape[1]
     bare = faiss.IndexBinaryFlat(8 * width) if codec.binary else faiss.IndexFlatL2(width)
@@ -33,7 +33,7 @@ def contenders(scheme: privann.Scheme, rows: int, threads: int) -> Callable[[int
     metric = usearch.MetricKind.Hamming if codec.binary else usearch.MetricKind.L2sq
 
     def searches(count: int) -> dict[str, Any]:
-        some, asked = queries[:count], codec.to_vectors(queries._packed[:count])
+        some, asked = queries[:count], codec.to_vectors(queries.packed[:count])
         return {
             "privann": lambda: index.search(some, K, threads=threads),
             "FAISS": lambda: bare.search(asked, K),

@@ -22,8 +22,8 @@ MAX_PEAK_BYTES = 2e9
 def popular_listeners() -> Sets:
     sets = listeners(USERS, SET_SIZE)
     universal = np.tile(-1 - np.arange(UNIVERSAL_ITEMS), (USERS, 1))
-    items = np.hstack([sets._keys.reshape(USERS, SET_SIZE), universal])
-    return Sets(sets._ids, items.shape[1] * np.arange(USERS + 1), items.ravel())
+    items = np.hstack([sets.item_keys.reshape(USERS, SET_SIZE), universal])
+    return Sets(sets.id_column, items.shape[1] * np.arange(USERS + 1), items.ravel())
 
 
 def main() -> None:

@@ -33,7 +33,7 @@ def sketch(
     scheme = load_scheme(scheme_file)
     with creating(output, force, [scheme_file, sets_file]):
         sets = inputs.read(sets_file)
-        examples = ", ".join(quoted(sets._ids.form(row)) for row in range(min(len(sets), 3)))
+        examples = ", ".join(quoted(sets.id_column.form(row)) for row in range(min(len(sets), 3)))
         facts = guarantee_facts(scheme, insecure_noise_seed is None)
         write_facts({**facts, "Unprotected": f"the ids, such as {examples}"})
         sketches = scheme.sketch(

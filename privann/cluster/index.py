@@ -98,7 +98,7 @@ class ShardedIndex:
     ) -> Neighbors:
         """The k most similar users for each sketch."""
         queries = checked_queries(self.scheme, sketches)
-        return self._search(queries._ids, queries._packed, shard_request(k, options))
+        return self._search(queries.id_column, queries.packed, shard_request(k, options))
 
     def search_sets(
         self, sets: Any, k: int | None = 10, **options: Unpack[SearchOptions]
@@ -106,7 +106,7 @@ class ShardedIndex:
         """As ``search``, for raw sets. They are hashed here; the hashes travel with no noise."""
         request = shard_request(k, options)
         hashes = self.scheme._hash_queries(sets, thread_count(options.get("threads")))
-        return self._search(hashes._ids, hashes._packed, request, noisy=False)
+        return self._search(hashes.id_column, hashes.packed, request, noisy=False)
 
     def search_ids(
         self, ids: Iterable[Any], k: int | None = 10, **options: Unpack[SearchOptions]

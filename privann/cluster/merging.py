@@ -29,7 +29,9 @@ class Results(NamedTuple):
 def merged(by_shard: Sequence[Neighbors], k: int | None, own: Ids | None) -> Results:
     """The best k for each query, leaving out the query's ``own`` id if there are such."""
     count = len(by_shard[0])
-    pool = joined([Results(np.diff(n._offsets), n._ids, n._scores, n._stderr) for n in by_shard])
+    pool = joined(
+        [Results(np.diff(n.offsets), n.id_column, n._scores, n._stderr) for n in by_shard]
+    )
     query = np.repeat(np.tile(np.arange(count), len(by_shard)), pool.counts)
     order = best_first(pool.scores, pool.ids.keys)
     if own is not None:

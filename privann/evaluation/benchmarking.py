@@ -105,7 +105,7 @@ def _run(
     # Ids decide ties. Fresh ones keep the luck of one order from being in every run.
     ids = first_id + np.arange(len(truth.sets))
     index = Index(scheme)
-    users = Sets(Ids(ids), truth.sets._offsets, truth.sets._keys)
+    users = Sets(Ids(ids), truth.sets.offsets, truth.sets.item_keys)
     index.add(_sketched(scheme, users, noise_seed, threads))
     if any(rank == "posterior" for _, rank in ways):
         index.fit_prior()
@@ -119,7 +119,7 @@ def _run(
             found = index.search(sketches, depth, **options)
         else:
             found = index.search_ids(ids[truth._summary.position], depth, **options)
-        return found._ids.keys.reshape(len(truth), -1) - first_id
+        return found.id_column.keys.reshape(len(truth), -1) - first_id
 
     return [measured(truth, answers(*way)) for way in ways]
 

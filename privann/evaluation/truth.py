@@ -199,9 +199,9 @@ def _jaccard(shared: Any, sizes: Any, other_sizes: Any) -> Floats:
 def _incidences(sets: Sets, queries: Sets) -> tuple[csr_array, csr_array]:
     """The matrices of both, with one numbering of the items."""
     if queries is sets:
-        matrix = sets._incidence()
+        matrix = sets.incidence()
         return matrix, matrix
     offsets = offsets_of(np.concatenate([sets.sizes, queries.sizes]))
-    keys = np.concatenate([part._keys[: part._offsets[-1]] for part in (sets, queries)])
-    matrix = Sets(Ids(np.arange(len(offsets) - 1)), offsets, keys)._incidence()
+    keys = np.concatenate([part.item_keys[: part.offsets[-1]] for part in (sets, queries)])
+    matrix = Sets(Ids(np.arange(len(offsets) - 1)), offsets, keys).incidence()
     return matrix[: len(sets)], matrix[len(sets) :]

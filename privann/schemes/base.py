@@ -140,7 +140,9 @@ class Scheme(ABC):
             source = NoiseSource() if seed is None else NoiseSource.insecure(seed, block)
             return self._perturb(symbols, source)
 
-        return Sketches(self, batch._ids, self._encode(batch, threads, add_noise), seed is not None)
+        return Sketches(
+            self, batch.id_column, self._encode(batch, threads, add_noise), seed is not None
+        )
 
     def estimate(self, a: Sketches, b: Sketches) -> Floats:
         """The estimated Jaccard similarity of each row of ``a`` with that of ``b``, not clamped.
@@ -156,7 +158,7 @@ class Scheme(ABC):
             )
         codec, scores = self._codec, np.empty(len(a))
         for rows in codec.blocks(len(a)):
-            vectors = (codec.to_vectors(side._packed[rows]) for side in (a, b))
+            vectors = (codec.to_vectors(side.packed[rows]) for side in (a, b))
             scores[rows] = self._estimator().score(*vectors)
         return scores
 
@@ -169,7 +171,7 @@ class Scheme(ABC):
         """Hash, perturb and pack, a block at a time."""
         codec, hasher = self._codec, self._hasher(self.seed)
         packed = np.empty((len(sets), codec.packed_bytes), np.uint8)
-        blocks = item_blocks(sets._offsets, _BLOCK_ITEMS, _BLOCK_SYMBOLS // codec.length)
+        blocks = item_blocks(sets.offsets, _BLOCK_ITEMS, _BLOCK_SYMBOLS // codec.length)
         with progress("Sketching", len(sets)) as advance:
 
             def encode(rows: slice) -> None:
@@ -184,11 +186,11 @@ class Scheme(ABC):
         """Sketches with no noise, for ``search_sets``. They never reach the caller or a file."""
         batch = as_sets(sets, None, threads)
         if self._smallest_set and not batch.sizes.all():
-            empty = quoted(batch._ids.form(int(batch.sizes.argmin())))
+            empty = quoted(batch.id_column.form(int(batch.sizes.argmin())))
             raise BadValueError(
                 f"query {empty} is an empty set, which has no MinHash; leave it out"
             )
-        return Sketches(self, batch._ids, self._encode(batch, threads), True)
+        return Sketches(self, batch.id_column, self._encode(batch, threads), True)
 
     def _large_enough(self, sets: Sets, small_sets: str) -> Sets:
         least = self._smallest_set
@@ -203,8 +205,9 @@ class Scheme(ABC):
             return sets[sets.sizes >= least]
         verb, lower = ("protects", " or lower min_size") if self.private else ("takes", "")
         others = f" ({len(small):,} sets are too small)" if len(small) > 1 else ""
+        user = quoted(sets.id_column.form(small[0]))
         raise BadValueError(
-            f"user {quoted(sets._ids.form(small[0]))} has {sets.sizes[small[0]]:,} items, but this "
+            f"user {user} has {sets.sizes[small[0]]:,} items, but this "
             f"scheme {verb} only sets of {least:,} or more{others}; "
             f'pass small_sets="skip" (--small-sets skip){lower}'
         )

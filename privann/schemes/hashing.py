@@ -28,9 +28,9 @@ class MinHasher:
     def __call__(self, sets: Sets, rows: slice) -> NDArray[np.uint8]:
         from privann.schemes.kernels import min_hash
 
-        offsets = sets._offsets[rows.start : rows.stop + 1]
+        offsets = sets.offsets[rows.start : rows.stop + 1]
         salts = self._item_salts, self._bucket_salts
-        return min_hash(offsets, sets._keys, *salts, self._coefficients, self._buckets)
+        return min_hash(offsets, sets.item_keys, *salts, self._coefficients, self._buckets)
 
 
 class BloomHasher:
@@ -43,5 +43,5 @@ class BloomHasher:
     def __call__(self, sets: Sets, rows: slice) -> NDArray[np.uint8]:
         from privann.schemes.kernels import bloom_bits
 
-        offsets = sets._offsets[rows.start : rows.stop + 1]
-        return bloom_bits(offsets, sets._keys, self._item_salts, self._num_bits)
+        offsets = sets.offsets[rows.start : rows.stop + 1]
+        return bloom_bits(offsets, sets.item_keys, self._item_salts, self._num_bits)

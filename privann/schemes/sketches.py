@@ -20,26 +20,26 @@ class Sketches:
     """Many users' sketches under one scheme, from ``scheme.sketch`` or ``load_sketches``."""
 
     scheme: "Scheme"
-    _ids: Ids
-    _packed: Packed
-    _insecure: bool = False  # made with insecure_noise_seed
+    id_column: Ids
+    packed: Packed
+    insecure: bool = False  # made with insecure_noise_seed
 
     @property
     def ids(self) -> NDArray[Any]:
         """The users' ids: integers if all of them are, else text."""
-        return self._ids.to_numpy()
+        return self.id_column.to_numpy()
 
     @property
     def private(self) -> bool:
         """False if the scheme adds no noise, or if the noise came from ``insecure_noise_seed``."""
-        return self.scheme.private and not self._insecure
+        return self.scheme.private and not self.insecure
 
     def to_numpy(self) -> NDArray[Any]:
         """A new n × K array of symbols or bits (uint8), or of noisy values (float32)."""
-        return self.scheme._codec.unpack(self._packed)
+        return self.scheme._codec.unpack(self.packed)
 
     def __len__(self) -> int:
-        return len(self._ids)
+        return len(self.id_column)
 
     def __getitem__(self, rows: Any) -> "Sketches":
         """The batch at a slice, a position, a Boolean mask or an array of positions."""
@@ -47,20 +47,20 @@ class Sketches:
             raise BadTypeError("sketches are selected by position: a slice, a number or an array")
         if not isinstance(rows, slice):
             rows = np.atleast_1d(rows) if np.size(rows) else slice(0)
-        return Sketches(self.scheme, self._ids[rows], self._packed[rows], self._insecure)
+        return Sketches(self.scheme, self.id_column[rows], self.packed[rows], self.insecure)
 
     def __repr__(self) -> str:
         marker = "" if self.private else ", not private"
         return f"<Sketches: {len(self):,} users{marker}, {self.scheme!r}>"
 
     @staticmethod
-    def _concatenate(parts: Sequence["Sketches"]) -> "Sketches":
+    def concatenate(parts: Sequence["Sketches"]) -> "Sketches":
         """Join batches of one scheme; there must be at least one."""
         return Sketches(
             parts[0].scheme,
-            Ids.concatenate([part._ids for part in parts]),
-            np.concatenate([part._packed for part in parts]),
-            any(part._insecure for part in parts),
+            Ids.concatenate([part.id_column for part in parts]),
+            np.concatenate([part.packed for part in parts]),
+            any(part.insecure for part in parts),
         )
 
 

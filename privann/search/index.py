@@ -208,10 +208,10 @@ class Index:
     def _search(self, sketches: Sketches, noisy: bool, request: Request) -> Neighbors:
         codec = self._store.codec
         queries = Queries(
-            len(sketches), lambda some: codec.to_vectors(sketches._packed[some]), noisy
+            len(sketches), lambda some: codec.to_vectors(sketches.packed[some]), noisy
         )
         with self._lock.reading():
-            return self._neighbors(sketches._ids, self._answer(queries, request), None)
+            return self._neighbors(sketches.id_column, self._answer(queries, request), None)
 
     def _answer_rows(self, rows: NDArray[np.intp], request: Request) -> Answer:
         queries = Queries(len(rows), lambda some: self._store.vectors[rows[some]], True, rows)

@@ -32,8 +32,8 @@ class Neighbors(Sequence[Found]):
     """The results of a batch: ``found[i].ids``, ``.scores`` and ``.stderr``. Never padded."""
 
     _queries: Ids
-    _offsets: NDArray[np.int64]
-    _ids: Ids
+    offsets: NDArray[np.int64]
+    id_column: Ids
     _scores: Floats
     _stderr: Floats
     _integer_ids: bool  # whether all ids of the index are integers
@@ -41,7 +41,9 @@ class Neighbors(Sequence[Found]):
 
     @cached_property
     def _values(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        return self._queries.to_numpy(self._integer_queries), self._ids.to_numpy(self._integer_ids)
+        return self._queries.to_numpy(self._integer_queries), self.id_column.to_numpy(
+            self._integer_ids
+        )
 
     def __len__(self) -> int:
         return len(self._queries)
@@ -50,17 +52,17 @@ class Neighbors(Sequence[Found]):
         if isinstance(position, slice):
             return [self[i] for i in range(len(self))[position]]
         i = range(len(self))[operator.index(position)]
-        (queries, ids), some = self._values, slice(self._offsets[i], self._offsets[i + 1])
+        (queries, ids), some = self._values, slice(self.offsets[i], self.offsets[i + 1])
         return Found(queries.item(i), ids[some], self._scores[some], self._stderr[some])
 
     def __repr__(self) -> str:
-        return f"<Neighbors: {len(self):,} queries, {len(self._ids):,} results>"
+        return f"<Neighbors: {len(self):,} queries, {len(self.id_column):,} results>"
 
     def _columns(self) -> dict[str, NDArray[Any]]:
-        (queries, ids), counts = self._values, np.diff(self._offsets)
+        (queries, ids), counts = self._values, np.diff(self.offsets)
         return {
             "query": np.repeat(queries, counts),
-            "rank": np.arange(len(ids)) - np.repeat(self._offsets[:-1], counts) + 1,
+            "rank": np.arange(len(ids)) - np.repeat(self.offsets[:-1], counts) + 1,
             "id": ids,
             "score": self._scores,
             "stderr": self._stderr,

@@ -23,16 +23,16 @@ def offsets_of(sizes: Any) -> NDArray[np.int64]:
 class Sets:
     """Users' item sets, as ``read_sets`` and ``Sets.from_frame`` return them.
 
-    Items are held as 64-bit keys: set i is ``_keys[_offsets[i] : _offsets[i + 1]]``, with no key
+    Items are held as 64-bit keys: set i is ``item_keys[offsets[i] : offsets[i + 1]]``, with no key
     twice. The check against ``min_size`` relies on that.
     """
 
-    _ids: Ids
-    _offsets: NDArray[np.int64]
-    _keys: NDArray[np.signedinteger[Any]]
+    id_column: Ids
+    offsets: NDArray[np.int64]
+    item_keys: NDArray[np.signedinteger[Any]]
 
     @classmethod
-    def _from_keys(cls, ids: Ids, offsets: NDArray[np.int64], keys: NDArray[np.int64]) -> Self:
+    def from_keys(cls, ids: Ids, offsets: NDArray[np.int64], keys: NDArray[np.int64]) -> Self:
         """Sets from keys that may repeat within a set. ``keys`` is overwritten."""
         from privann.sets.kernels import drop_repeats
 
@@ -53,31 +53,31 @@ class Sets:
     @property
     def ids(self) -> NDArray[Any]:
         """The users' ids: integers if all of them are, else text."""
-        return self._ids.to_numpy()
+        return self.id_column.to_numpy()
 
     @property
     def sizes(self) -> NDArray[np.int64]:
         """The number of distinct items in each set."""
-        return np.diff(self._offsets)
+        return np.diff(self.offsets)
 
     def __len__(self) -> int:
-        return len(self._ids)
+        return len(self.id_column)
 
     def __getitem__(self, rows: Any) -> "Sets":
         """The sets at a slice, a Boolean mask or an array of positions."""
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         sizes = self.sizes[chosen]
         offsets = offsets_of(sizes)
-        positions = np.repeat(self._offsets[chosen] - offsets[:-1], sizes) + np.arange(offsets[-1])
-        return Sets(self._ids[chosen].require_distinct(), offsets, self._keys[positions])
+        positions = np.repeat(self.offsets[chosen] - offsets[:-1], sizes) + np.arange(offsets[-1])
+        return Sets(self.id_column[chosen].require_distinct(), offsets, self.item_keys[positions])
 
     def __repr__(self) -> str:
-        return f"<Sets: {len(self):,} users, {self._offsets[-1]:,} items in all>"
+        return f"<Sets: {len(self):,} users, {self.offsets[-1]:,} items in all>"
 
-    def _incidence(self) -> "csr_array":
+    def incidence(self) -> "csr_array":
         """A users × distinct items matrix of ones."""
         from scipy.sparse import csr_array
 
-        items, columns = np.unique(self._keys, return_inverse=True)
+        items, columns = np.unique(self.item_keys, return_inverse=True)
         ones = np.ones(len(columns), np.int32)
-        return csr_array((ones, columns, self._offsets.copy()), shape=(len(self), len(items)))
+        return csr_array((ones, columns, self.offsets.copy()), shape=(len(self), len(items)))

@@ -27,8 +27,10 @@ class Contents:
 
     @classmethod
     def of(cls, sketches: Sketches) -> Self:
-        blocks = (sketches._packed[rows] for rows in sketches.scheme._codec.blocks(len(sketches)))
-        return cls(sketches.scheme, sketches._ids.require_distinct(), blocks, sketches._insecure)
+        blocks = (sketches.packed[rows] for rows in sketches.scheme._codec.blocks(len(sketches)))
+        return cls(
+            sketches.scheme, sketches.id_column.require_distinct(), blocks, sketches.insecure
+        )
 
     def to_sketches(self) -> Sketches:
         packed, start = np.empty((len(self.ids), self.scheme.sketch_bytes), np.uint8), 0

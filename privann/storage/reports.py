@@ -44,7 +44,7 @@ def write_reports(path: PathLike, sketches: Sketches) -> None:
     with replacing(path) as file, progress("Saving", len(sketches)) as advance:
         ids, fingerprint = sketches.ids, sketches.scheme.fingerprint
         for rows in sketches.scheme._codec.blocks(len(sketches)):
-            for user, packed in zip(ids[rows].tolist(), sketches._packed[rows], strict=True):
+            for user, packed in zip(ids[rows].tolist(), sketches.packed[rows], strict=True):
                 sketch = base64.b64encode(packed.tobytes()).decode()
                 if isinstance(user, int) and abs(user) > 1 << 53:
                     user = str(user)  # the same id, and no JSON parser rounds it
@@ -75,7 +75,7 @@ def read_reports(
     if skipped:
         count = f"{len(skipped):,} bad report{'s' * (len(skipped) > 1)}"
         warn("\n".join([f"skipped {count}:", *skipped]), UserWarning)
-    return Sketches._concatenate(parts)
+    return Sketches.concatenate(parts)
 
 
 def _lines(file: BinaryIO, path: PathLike) -> Iterator[tuple[int, str | None]]:

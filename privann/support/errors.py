@@ -75,6 +75,16 @@ def quoted(value: object, longest: int = 60) -> str:
     return f'"{printable(text[:longest])}{"…" if len(text) > longest else ""}"'
 
 
+def plural(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 user" or "1,200 bad rows"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def flag(keyword: str) -> str:
+    """The command-line flag of a Python keyword."""
+    return "--" + keyword.replace("_", "-")
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put a file name or a line in front of any refusal of content that is raised inside."""

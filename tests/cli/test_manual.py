@@ -27,7 +27,7 @@ def test_python_examples(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", ["README.md", "docs/commands.md"])
 def test_command_examples(page, run):
-    artists = listeners(120, 25)._keys.reshape(120, 25)
+    artists = listeners(120, 25).item_keys.reshape(120, 25)
     rows = [f"{u},{item},{n}" for u, items in enumerate(artists) for n, item in enumerate(items)]
     Path("plays.csv").write_text("\n".join(["user,item,plays", *rows]))
     lines = re.findall(r"^privann (.*)", "".join(blocks(page, "sh")), re.MULTILINE)

@@ -68,7 +68,7 @@ def spying(client):
         dask_worker.searches = []
 
         def spy(index, sketches, noisy, request):
-            seen = sketches.ids.tolist(), sketches._packed.tobytes(), request.threads
+            seen = sketches.ids.tolist(), sketches.packed.tobytes(), request.threads
             dask_worker.searches.append(seen)
             return search(index, sketches, noisy, request)
 

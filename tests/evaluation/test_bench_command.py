@@ -20,7 +20,7 @@ BLOOM = "--mechanism bloom --epsilon 4 --num-bits 256"
 
 @pytest.fixture(scope="module")
 def items():
-    return listeners(150, 20)._keys.reshape(150, 20)
+    return listeners(150, 20).item_keys.reshape(150, 20)
 
 
 @pytest.fixture

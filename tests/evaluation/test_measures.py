@@ -160,7 +160,7 @@ def test_refusals(sets, options, cause):
 
 
 def as_python(sets):
-    return [set(keys.tolist()) for keys in np.split(sets._keys, sets._offsets[1:-1])]
+    return [set(keys.tolist()) for keys in np.split(sets.item_keys, sets.offsets[1:-1])]
 
 
 @pytest.mark.parametrize("generate", [listeners, small_groups])
@@ -174,8 +174,8 @@ def test_generated_sets_have_their_size_and_follow_their_seed(generate, users, s
 
 def test_listeners_have_stars_and_near_neighbours_and_groups_have_no_stars():
     fans, groups = listeners(600, 30), small_groups(600, 30)
-    assert np.unique(fans._keys, return_counts=True)[1].max() > 200
-    assert np.unique(groups._keys, return_counts=True)[1].max() <= 12
+    assert np.unique(fans.item_keys, return_counts=True)[1].max() > 200
+    assert np.unique(groups.item_keys, return_counts=True)[1].max() <= 12
     for sets in (fans, groups):
         truth = GroundTruth(sets)
         assert len(truth) > 550

@@ -66,7 +66,7 @@ def test_the_specified_keys():
 def test_the_specified_hashes(label, scheme):
     sketches = seeded_sketch(scheme, [[42, "042", "Björk"]])
     values = " ".join(map(str, sketches.to_numpy()[0]))
-    assert f"| {label} | {values} | `{sketches._packed.tobytes().hex()}` |" in SPECIFICATION
+    assert f"| {label} | {values} | `{sketches.packed.tobytes().hex()}` |" in SPECIFICATION
 
 
 def test_the_specified_noise():
@@ -79,7 +79,7 @@ def test_the_specified_scheme_and_report_open(tmp_path):
     (tmp_path / "scheme.json").write_text(scheme)
     (tmp_path / "report.jsonl").write_text(report)
     sketches = load_sketches(tmp_path / "report.jsonl", load_scheme(tmp_path / "scheme.json"))
-    assert (sketches.ids.tolist(), sketches._packed.tobytes().hex()) == (["ann"], "280305")
+    assert (sketches.ids.tolist(), sketches.packed.tobytes().hex()) == (["ann"], "280305")
 
 
 @pytest.mark.parametrize(

@@ -108,6 +108,6 @@ def test_the_share_of_kin_is_learned(sketched, group_size):
     sketches = sketched(scheme, small_groups(200, 30, group_size=group_size))
     fills, ones = np.full(513, 30 / 512, np.float32), np.ones((1, 1, 512), np.float32)
     flat = Tastes(fills, ones, ones[:, :, 0].copy())
-    kinship = Kinship.fit(flat, sketches._packed, scheme.flip_probability, 10**6)
+    kinship = Kinship.fit(flat, sketches.packed, scheme.flip_probability, 10**6)
     # The true strength, about 0.5, lies between two of the model's, so the match is rough.
     assert kinship.weights[1:].sum() == pytest.approx((group_size - 1) / 199, rel=0.4, abs=1e-3)

@@ -35,7 +35,7 @@ def test_every_position_flips_at_the_right_rate_and_padding_stays_clear(length, 
     flips = (sketches.to_numpy() != truth).sum(axis=0)
     low, high = stats.binom.interval(1 - 1e-5, 20_000, 1 / (1 + math.exp(level)))
     assert ((low <= flips) & (flips <= high)).all()
-    assert not np.unpackbits(sketches._packed, axis=1, bitorder="little")[:, length:].any()
+    assert not np.unpackbits(sketches.packed, axis=1, bitorder="little")[:, length:].any()
 
 
 @pytest.mark.parametrize("buckets", [3, 5, 256])
@@ -96,7 +96,7 @@ def test_noisy_values_lie_on_one_grid_whatever_the_input():
 @pytest.mark.parametrize("scheme", one_of_each(), ids=repr)
 def test_all_sketches_have_one_length(scheme):
     sketches = scheme.sketch([range(3), range(5000), ["x" * 999, "y", "z"]])
-    assert sketches._packed.shape == (3, scheme.sketch_bytes)
+    assert sketches.packed.shape == (3, scheme.sketch_bytes)
 
 
 def test_calls_threads_blocks_and_unpickled_copies_draw_different_noise():

@@ -5,8 +5,8 @@ from privann.sets.convert import as_sets
 
 
 def _contents(sets):
-    bounds = zip(sets._offsets[:-1], sets._offsets[1:], strict=True)
-    keys = [sorted(sets._keys[start:stop].tolist()) for start, stop in bounds]
+    bounds = zip(sets.offsets[:-1], sets.offsets[1:], strict=True)
+    keys = [sorted(sets.item_keys[start:stop].tolist()) for start, stop in bounds]
     return list(zip(sets.ids.tolist(), keys, strict=True))
 
 

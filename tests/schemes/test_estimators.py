@@ -18,7 +18,7 @@ def scores_and_errors(scheme, size, shared, noisy_queries):
     x, y = overlapping_pairs(PAIRS, size, shared)
     queries = seeded_sketch(scheme, x, seed=1) if noisy_queries else scheme._hash_queries(x, 1)
     stored = seeded_sketch(scheme, y, seed=2)
-    a, b = (scheme._codec.to_vectors(side._packed) for side in (queries, stored))
+    a, b = (scheme._codec.to_vectors(side.packed) for side in (queries, stored))
     estimator = scheme._estimator(noisy_queries)
     scores = estimator.score(a, b)
     if noisy_queries:
@@ -65,7 +65,7 @@ def test_bloom_follows_its_formula():
 def test_bloom_stays_finite_for_empty_and_saturated_sets(epsilon):
     scheme = RRBloom(epsilon=epsilon, num_bits=64, seed=1)
     sketches = seeded_sketch(scheme, [[], [1], range(5000)] * 30)
-    vectors, estimator = scheme._codec.to_vectors(sketches._packed), scheme._estimator()
+    vectors, estimator = scheme._codec.to_vectors(sketches.packed), scheme._estimator()
     scores = estimator.score(vectors[:, None], vectors)
     assert np.isfinite(estimator.stderr(vectors[:, None], vectors, scores)).all()
     assert scores.min() >= -1

@@ -30,7 +30,7 @@ def test_minhash_matches_the_plain_reference(items, seed, length, buckets):
     sketches = MinHash(num_hashes=length, buckets=buckets, seed=seed).sketch([items])
     expected = reference.min_hash(items, seed, length, buckets)
     assert sketches.to_numpy().tolist() == [expected]
-    assert sketches._packed.tobytes() == reference.pack(expected, buckets)
+    assert sketches.packed.tobytes() == reference.pack(expected, buckets)
 
 
 @given(SETS, SEEDS, st.integers(1, 300))

@@ -46,7 +46,7 @@ def test_many_blocks_with_repeats_keep_each_set_whole():
     rows = [[f"i{n}" for n in rng.integers(300, size=rng.integers(200))] for _ in range(2500)]
     sets = as_sets(rows, threads=3)
     assert sets.sizes.tolist() == [len(set(row)) for row in rows]
-    keys = sets[[2499]]._keys.view(np.uint64)
+    keys = sets[[2499]].item_keys.view(np.uint64)
     assert set(keys.tolist()) == {reference.key(item) for item in rows[-1]}
 
 

@@ -12,7 +12,7 @@ def all_scores(queries, stored, noisy=True):
     if noisy:
         scores = scheme.estimate(queries[each], stored[every])
     else:
-        vectors = (scheme._codec.to_vectors(s._packed) for s in (queries[each], stored[every]))
+        vectors = (scheme._codec.to_vectors(s.packed) for s in (queries[each], stored[every]))
         scores = scheme._estimator(noisy_queries=False).score(*vectors)
     return scores.reshape(len(queries), len(stored))
 

@@ -89,7 +89,7 @@ def test_bloom_follows_the_popcounts_through_changes(engine):
 
     def agrees(*parts):
         found = index.search(new[:3], engine=engine)
-        return pairs(found) == expected(new[:3], Sketches._concatenate(parts), 10)
+        return pairs(found) == expected(new[:3], Sketches.concatenate(parts), 10)
 
     assert agrees(old[:1000])
     index.add(old[1000:])

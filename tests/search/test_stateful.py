@@ -23,7 +23,7 @@ class IndexMachine(RuleBasedStateMachine):
         self.scheme, self.index, self.model = scheme, Index(scheme), {}
 
     def stored(self):
-        return Sketches._concatenate([self.scheme.sketch([]), *self.model.values()])
+        return Sketches.concatenate([self.scheme.sketch([]), *self.model.values()])
 
     @rule(ids=st.lists(IDS, max_size=5, unique_by=str), replace=st.booleans(), seed=SEEDS)
     def add(self, ids, replace, seed):

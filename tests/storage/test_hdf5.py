@@ -44,7 +44,7 @@ def test_no_item_is_in_a_file_and_a_removed_user_leaves_no_bytes(tmp_path):
     sketches, index = scheme.sketch({"stays": ["private-item"], "leaves": [2]}), Index(scheme)
     index.add(sketches)
     index.save(path)
-    traces = [b"leaves", sketches._packed[1].tobytes()]
+    traces = [b"leaves", sketches.packed[1].tobytes()]
     assert [trace in path.read_bytes() for trace in [*traces, b"private-item"]] == [
         True,
         True,

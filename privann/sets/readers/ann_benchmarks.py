@@ -49,4 +49,4 @@ def _part(file: "h5py.File", name: str, size: int) -> Sets:
             f"get a fresh copy"
         )
     ids = Ids(np.arange(len(sizes), dtype=np.int64))
-    return Sets._from_keys(ids, offsets_of(sizes), items.astype(np.int64, copy=False))
+    return Sets.from_keys(ids, offsets_of(sizes), items.astype(np.int64, copy=False))

@@ -112,7 +112,7 @@ class Collector:
         keys = _drained(self._keys, np.int64)
         if self._sizes:
             self._refuse_repeats(ids, owners)
-            return Sets._from_keys(ids, offsets_of(np.concatenate(self._sizes)), keys)
+            return Sets.from_keys(ids, offsets_of(np.concatenate(self._sizes)), keys)
         self._values = [block[reading] for block in self._values]
         values = _drained(self._values, np.float64) if self.options.uses_values else None
         return select(ids, owners, keys, values, self.options)
@@ -165,12 +165,12 @@ def select(
             kept = kept[np.argsort(-values[kept], kind="stable")]
         owners, keys = owners[kept], keys[kept]
     offsets = offsets_of(np.bincount(owners, minlength=len(ids)))
-    sets = Sets._from_keys(ids, offsets, grouped(owners, keys, offsets))
+    sets = Sets.from_keys(ids, offsets, grouped(owners, keys, offsets))
     return sets if options.top is None else _first_items(sets, options.top)
 
 
 def _first_items(sets: Sets, most: int) -> Sets:
     sizes = np.minimum(sets.sizes, most)
     offsets = offsets_of(sizes)
-    positions = np.repeat(sets._offsets[:-1] - offsets[:-1], sizes) + np.arange(offsets[-1])
-    return Sets(sets._ids, offsets, sets._keys[positions])
+    positions = np.repeat(sets.offsets[:-1] - offsets[:-1], sizes) + np.arange(offsets[-1])
+    return Sets(sets.id_column, offsets, sets.item_keys[positions])
