@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from privann.sets.batch import Sets, offsets_of
 from privann.sets.ids import Ids, is_int64_array
 from privann.sets.keys import canonical, key_of
+from privann.sets.types import SetsLike as SetsLike
 from privann.support.errors import BadTypeError, BadValueError, quoted
 from privann.support.limits import MAX_ITEM_BYTES
 from privann.support.threads import map_threads
