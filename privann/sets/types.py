@@ -12,9 +12,12 @@ Item: TypeAlias = Integer | str
 
 
 class ItemCollection(Protocol):
-    """A collection of items. A bare ``str`` is none: its ``__contains__`` takes only text."""
+    """A collection of items. A bare ``str`` is none: its ``__contains__`` takes only text.
 
-    def __iter__(self) -> Iterator[Item]: ...
+    The items' type is left open, since a checker takes ``[1, "a"]`` for a list of objects.
+    """
+
+    def __iter__(self) -> Iterator[object]: ...
 
     def __contains__(self, value: object, /) -> bool: ...
 
@@ -40,7 +43,7 @@ class ArrowStream(Protocol):
 ItemsLike: TypeAlias = ItemCollection | Iterator[Item] | Iterable[Integer]
 SetsLike: TypeAlias = (
     Sets
-    | Mapping[Any, Iterable[Item]]
+    | Mapping[Any, Iterable[object]]
     | Iterable[ItemsLike]
     | SparseMatrix
     | ArrowArray
