@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from privann.evaluation.planner import plan
     from privann.privacy.guarantee import Guarantee
+    from privann.readers import read_sets
     from privann.schemes.base import Scheme
     from privann.schemes.minhash import MinHash
     from privann.schemes.noisy_minhash import NoisyMinHash
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from privann.search.index import Index
     from privann.search.neighbors import Neighbors
     from privann.sets.batch import Sets
-    from privann.sets.readers import read_sets
     from privann.storage.files import load_sketches, save_sketches
     from privann.support.errors import PrivacyWarning, PrivannError
 
@@ -42,7 +42,7 @@ _HOMES = {
     "load_scheme": "schemes.registry",
     "load_sketches": "storage.files",
     "plan": "evaluation.planner",
-    "read_sets": "sets.readers",
+    "read_sets": "readers",
     "save_sketches": "storage.files",
 }
 

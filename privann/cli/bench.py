@@ -126,7 +126,7 @@ def _users_and_queries(
     file: Path, inputs: InputOptions, min_size: int | None
 ) -> tuple["Sets", "Sets | None"]:
     """The sets that are large enough. A file of ann-benchmarks brings its own queries."""
-    from privann.sets.readers import read_ann_benchmarks
+    from privann.readers import read_ann_benchmarks
     from privann.support import checks
 
     least = 1 if min_size is None else checks.integer("--min-size", min_size, 1)

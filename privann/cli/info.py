@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from privann.cli.describe import scheme_facts
+from privann.cli.info_sets import sets_facts
 from privann.cli.inputs import InputOptions, with_input_options
 from privann.cli.output import write_facts
 from privann.support.errors import BadValueError
@@ -35,7 +36,7 @@ def info(
             expected._require_same(found, f"the sketches of {file} would")
         facts = scheme_facts(found)
     elif kind is Kind.OTHER:
-        facts = _sets_facts(file, inputs, expected)
+        facts = sets_facts(file, inputs, expected)
     else:
         facts = _sketch_facts(file, expected)
     write_facts({"File": f"{file}: {kind}", **facts})
@@ -53,22 +54,3 @@ def _sketch_facts(file: Path, expected: "Scheme | None") -> dict[str, Any]:
         "Prior": "fitted" if contents.prior else "none",
         **scheme_facts(contents.scheme, not contents.insecure),
     }
-
-
-def _sets_facts(file: Path, inputs: InputOptions, scheme: "Scheme | None") -> dict[str, Any]:
-    import numpy as np
-
-    sets, description = inputs.describe(file)
-    facts = {label[:1].upper() + label[1:]: value for label, value in description.items()}
-    facts["Users"] = f"{len(sets):,}"
-    if len(sets):
-        sizes = np.quantile(sets.sizes, [0, 0.1, 0.5, 0.9, 1], method="lower")
-        labels = ("smallest", "10 %:", "median", "90 %:", "largest")
-        facts["Set sizes"] = ", ".join(f"{a} {n:,}" for a, n in zip(labels, sizes, strict=True))
-    if len(sets) and scheme is not None:
-        small = int((sets.sizes < scheme._smallest_set).sum())
-        facts["Too small"] = (
-            f"{small:,} sets ({small / len(sets):.1%}) are below the scheme's min_size of "
-            f"{scheme._smallest_set:,}"
-        )
-    return facts

@@ -74,7 +74,7 @@ class InputOptions:
 
     def describe(self, path: Path | str) -> tuple["Sets", dict[str, str]]:
         """The sets in a file, and how it was read."""
-        from privann.sets.readers import read_described
+        from privann.readers import read_described
 
         return read_described(path, **asdict(self))
 

@@ -138,7 +138,7 @@ def _usable(sample: Any, min_size: int | None) -> tuple[Sets, int]:
         "private"
     )
     if isinstance(sample, str | os.PathLike):
-        from privann.sets.readers import read_sets
+        from privann.readers import read_sets
 
         sample = read_sets(sample)
     sets = as_sets(sample)

@@ -1,1 +1,1 @@
-"""Items and ids as 64-bit keys, batches of sets, and readers for users' files."""
+"""Items and ids as 64-bit keys, and batches of sets."""

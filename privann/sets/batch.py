@@ -46,9 +46,9 @@ class Sets:
         A column is given by its name, or by its position from 0. Users come in order of first
         appearance. Whole floats count as integers, and a missing user or item is an error.
         """
-        from privann.sets.readers.frames import read_frame
+        from privann.sets.frames import frame_keys
 
-        return read_frame(frame, user_column, item_column)
+        return Sets.from_keys(*frame_keys(frame, user_column, item_column))
 
     @property
     def ids(self) -> NDArray[Any]:

@@ -7,7 +7,7 @@ import unicodedata
 import pytest
 
 from privann import read_sets
-from privann.sets.readers import read_described
+from privann.readers import read_described
 
 ROWS = [
     ("k9", "Motörhead", "5"),

@@ -41,7 +41,7 @@ def test_nothing_heavy_is_imported_before_it_is_needed():
 import sys
 from privann.cli.inputs import InputOptions
 print(sorted({"numpy", "numba", "pyarrow"} & set(sys.modules)))
-import privann.sets.readers
+import privann.readers
 print(sorted({"h5py", "faiss", "openpyxl"} & set(sys.modules)))
 """
     command = [sys.executable, "-c", script]

@@ -17,7 +17,7 @@ import pytest
 from scipy import sparse
 
 from privann import PrivannError
-from privann.sets.readers import options, read_ann_benchmarks
+from privann.readers import options, read_ann_benchmarks
 
 PAIRS = {"user": ["b", "a", "b"], "item": [7, 8, 9], "rating": [5.0, 1.0, 4.0]}
 SETS = {"b": [7, 9], "a": [8]}

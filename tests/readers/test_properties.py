@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from privann import PrivannError
-from privann.sets.readers import decoding, delimited, read_described
+from privann.readers import decoding, delimited, read_described
 from privann.support.progress import listening
 
 WORDS = st.text("ab07 ,;:|\t\n\"'é\u0308語😀", min_size=1, max_size=6).filter(

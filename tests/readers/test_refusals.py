@@ -8,7 +8,7 @@ import pytest
 
 import privann
 from privann import PrivannError, read_sets
-from privann.sets.readers import decoding, options, read_described, rows
+from privann.readers import decoding, options, read_described, rows
 from privann.support import limits
 
 PAIRS = "user,item,rating\nu1,Secret,4\nu1,Secret2,5\n"

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from privann.readers.kernels import split_cells
+from privann.readers.options import SPACES
 from privann.sets.batch import offsets_of
-from privann.sets.readers.kernels import split_cells
-from privann.sets.readers.options import SPACES
-from privann.sets.readers.tokens import text_buffers
+from privann.sets.tokens import text_buffers
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_LINE_BYTES, MAX_LINE_CELLS
 

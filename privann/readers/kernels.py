@@ -1,4 +1,4 @@
-"""The two loops of reading that no array operation expresses."""
+"""The tokenizer of delimited text."""
 
 from typing import Any
 
@@ -104,16 +104,3 @@ def split_cells(data: Bytes, separator: Bytes, final: bool) -> tuple[Any, ...]:
             at += len(separator)
     cell_ends = cell_ends[: row_ends[rows] + 1]
     return text, cell_ends, row_ends[: rows + 1], lines[: rows + 1], unclosed[:rows], used
-
-
-@kernel
-def grouped(
-    owners: NDArray[np.int32], keys: NDArray[np.int64], offsets: NDArray[np.int64]
-) -> NDArray[np.int64]:
-    """``keys`` in the order of their owners, and otherwise as they were: a counting sort."""
-    free = offsets.copy()
-    result = np.empty_like(keys)
-    for i in range(len(keys)):
-        result[free[owners[i]]] = keys[i]
-        free[owners[i]] += 1
-    return result

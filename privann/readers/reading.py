@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from privann.readers.formats import read_file
+from privann.readers.options import Notes, Options
 from privann.sets.batch import Sets
-from privann.sets.readers.formats import read_file
-from privann.sets.readers.options import Notes, Options
 from privann.support.errors import BadValueError, warn
 from privann.support.files import PathLike
 

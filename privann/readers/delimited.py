@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
+from privann.readers.headers import known_header, usual
+from privann.readers.options import SPACES, Notes, Options, option
+from privann.readers.rows import Rows, split, split_blocks
+from privann.readers.table import read_rows
 from privann.sets.batch import Sets
-from privann.sets.readers.headers import known_header, usual
-from privann.sets.readers.options import SPACES, Notes, Options, option
-from privann.sets.readers.rows import Rows, split, split_blocks
-from privann.sets.readers.table import read_rows
-from privann.sets.readers.tokens import matching
+from privann.sets.tokens import matching
 from privann.support.errors import BadValueError, quoted
 
 _SAMPLE_BYTES = 1 << 17

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from privann.sets.readers.tokens import EXACT_FLOATS, Flaw, Tokens
+from privann.sets.tokens import EXACT_FLOATS, Flaw, Tokens
 from privann.support.errors import BadTypeError
 
 _TEXT = pa.large_string()

@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from privann.readers.cells import NOT_TEXT
+from privann.readers.options import Notes, Options, option
 from privann.sets.batch import Sets, offsets_of
 from privann.sets.ids import Ids
-from privann.sets.readers.kernels import grouped
-from privann.sets.readers.options import Notes, Options, option
-from privann.sets.readers.tokens import NOT_TEXT, Flaw, Tokens, keys_of, matching
+from privann.sets.pairs import Owners, drained, grouped
+from privann.sets.tokens import Flaw, Tokens
 from privann.support.errors import BadValueError, quoted
 
 # Which rows of a block are bad, and the cause for any one of them.
@@ -39,8 +40,7 @@ class Collector:
 
     def __init__(self, options: Options, notes: Notes, remedy: str = _SKIP) -> None:
         self.options, self.notes, self.unit, self._remedy = options, notes, notes.unit, remedy
-        self._ids: list[pa.Array] = []  # each block's distinct ids, in order of appearance
-        self._owners: list[NDArray[np.int32]] = []  # for each row, a position among those
+        self._owners = Owners()
         self._keys: list[NDArray[np.int64]] = []
         self._values: list[NDArray[np.float64]] = []
         self._sizes: list[NDArray[np.int64]] = []
@@ -64,11 +64,6 @@ class Collector:
             self.reject(int(places[first]), cause, int(bad.sum()))
         return ~bad
 
-    def _add_users(self, users: Tokens, good: NDArray[np.bool_]) -> None:
-        used = pa.array(users.index[good]).dictionary_encode()
-        self._ids.append(users.texts.take(used.dictionary))
-        self._owners.append(used.indices.to_numpy())
-
     def add_pairs(
         self,
         places: NDArray[np.int64],
@@ -80,7 +75,7 @@ class Collector:
         """One item a row. ``values`` holds a row of numbers for each way of reading them."""
         flaws = _flawed(users.flaws, "id"), _flawed(items.flaws, "item")
         good = self._good(places, [*faults, *flaws])
-        self._add_users(users, good)
+        self._owners.add(users.at(good))
         self._keys.append(items.keys()[good])
         if values is not None:
             self._values.append(values[:, good])
@@ -98,7 +93,7 @@ class Collector:
         flawed = np.flatnonzero(item_flaws)
         row_flaws[np.searchsorted(offsets_of(sizes), flawed, "right") - 1] = item_flaws[flawed]
         good = self._good(places, [*faults, _flawed(users.flaws, "id"), _flawed(row_flaws, "item")])
-        self._add_users(users, good)
+        self._owners.add(users.at(good))
         self._keys.append(items.keys()[np.repeat(good, sizes)])
         self._sizes.append(sizes[good])
         self._places.append(places[good])
@@ -108,28 +103,14 @@ class Collector:
         if self._skipped:
             first = self._first_skipped[1]
             self.notes.facts["rows skipped"] = f"{self._skipped:,} (the first is {first})"
-        ids, owners = self._users()
-        keys = _drained(self._keys, np.int64)
+        ids, owners = self._owners.finish()
+        keys = drained(self._keys, np.int64)
         if self._sizes:
             self._refuse_repeats(ids, owners)
             return Sets.from_keys(ids, offsets_of(np.concatenate(self._sizes)), keys)
         self._values = [block[reading] for block in self._values]
-        values = _drained(self._values, np.float64) if self.options.uses_values else None
+        values = drained(self._values, np.float64) if self.options.uses_values else None
         return select(ids, owners, keys, values, self.options)
-
-    def _users(self) -> tuple[Ids, NDArray[np.int32]]:
-        """The distinct ids, and each row's position among them."""
-        starts = offsets_of([len(ids) for ids in self._ids])
-        coded = pa.concat_arrays([pa.array([], "large_string"), *self._ids]).dictionary_encode()
-        self._ids.clear()
-        numbers, texts = coded.indices.to_numpy(), coded.dictionary
-        for block, start in enumerate(starts[:-1]):
-            self._owners[block] = numbers[start:][self._owners[block]]
-        owners = _drained(self._owners, np.int32)
-        keys = keys_of(texts)
-        if matching(texts, "^(0|-?[1-9][0-9]{0,17})$").all():
-            return Ids(keys), owners
-        return Ids.of(texts.to_pylist()), owners
 
     def _refuse_repeats(self, ids: Ids, owners: NDArray[np.int32]) -> None:
         if len(ids) < len(owners):
@@ -139,13 +120,6 @@ class Collector:
                 f"{self.unit} {places[row]}: the id {quoted(ids.form(first))} is repeated from "
                 f"{self.unit} {places[first]}; give each user one {self.unit} with all their items"
             )
-
-
-def _drained(blocks: list[NDArray[Any]], dtype: type) -> NDArray[Any]:
-    """The blocks end to end. The list is emptied, so that they are not held twice."""
-    whole = np.concatenate([np.empty(0, dtype), *blocks])
-    blocks.clear()
-    return whole
 
 
 def select(
@@ -164,8 +138,7 @@ def select(
         if options.top is not None:
             kept = kept[np.argsort(-values[kept], kind="stable")]
         owners, keys = owners[kept], keys[kept]
-    offsets = offsets_of(np.bincount(owners, minlength=len(ids)))
-    sets = Sets.from_keys(ids, offsets, grouped(owners, keys, offsets))
+    sets = Sets.from_keys(ids, *grouped(owners, keys, len(ids)))
     return sets if options.top is None else _first_items(sets, options.top)
 
 

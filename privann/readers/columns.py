@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from privann.sets.readers.options import COLUMN_OPTIONS, Notes, Options, option
+from privann.readers.options import COLUMN_OPTIONS, Notes, Options, option
 from privann.support.errors import BadValueError, quoted
 
 _WORDS = {

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
-from privann.sets.readers.columns import folded, is_position, meaning, named, numbered_meaning
-from privann.sets.readers.options import COLUMN_OPTIONS, Options, option
-from privann.sets.readers.rows import Rows
-from privann.sets.readers.tokens import matching
+from privann.readers.columns import folded, is_position, meaning, named, numbered_meaning
+from privann.readers.options import COLUMN_OPTIONS, Options, option
+from privann.readers.rows import Rows
+from privann.sets.tokens import matching
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_COLUMNS
 

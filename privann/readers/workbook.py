@@ -10,11 +10,11 @@ import numpy as np
 import openpyxl
 import pyarrow as pa
 
+from privann.readers.cells import NOT_TEXT
+from privann.readers.options import Notes, Options, check_expansion, option
+from privann.readers.rows import Rows
+from privann.readers.table import read_rows
 from privann.sets.batch import Sets, offsets_of
-from privann.sets.readers.options import Notes, Options, check_expansion, option
-from privann.sets.readers.rows import Rows
-from privann.sets.readers.table import read_rows
-from privann.sets.readers.tokens import NOT_TEXT
 from privann.support.errors import BadValueError, PrivannError, quoted
 from privann.support.limits import MAX_SHEET_ROWS
 from privann.support.progress import progress

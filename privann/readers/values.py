@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from privann.sets.readers.options import Notes, option
-from privann.sets.readers.tokens import matching
+from privann.readers.options import Notes, option
+from privann.sets.tokens import matching
 from privann.support.errors import BadValueError, quoted
 
 _OTHER = {".": ",", ",": "."}

@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from privann.sets.readers.columns import meaning, numbered_meaning
-from privann.sets.readers.headers import Top, usual
-from privann.sets.readers.options import LAYOUTS, Options, option
-from privann.sets.readers.rows import Rows
-from privann.sets.readers.tokens import keys_of, matching
+from privann.readers.columns import meaning, numbered_meaning
+from privann.readers.headers import Top, usual
+from privann.readers.options import LAYOUTS, Options, option
+from privann.readers.rows import Rows
+from privann.sets.tokens import keys_of, matching
 from privann.support.errors import BadValueError
 
 _WIDEST_GUESSED_PAIRS = 8  # wider rows with no header are as likely baskets of one size

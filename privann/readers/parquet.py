@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from privann.readers.collect import Collector, bad_values
+from privann.readers.columns import Columns
+from privann.readers.options import PAIR_OPTIONS, Notes, Options, check_expansion, option
+from privann.readers.values import ValueReader
 from privann.sets.batch import Sets
-from privann.sets.readers.collect import Collector, bad_values
-from privann.sets.readers.columns import Columns
-from privann.sets.readers.options import PAIR_OPTIONS, Notes, Options, check_expansion, option
-from privann.sets.readers.typed import column_tokens, flattened, is_list, is_text
-from privann.sets.readers.values import ValueReader
+from privann.sets.typed import column_tokens, flattened, is_list, is_text
 from privann.support.errors import BadTypeError, BadValueError, PrivannError
 from privann.support.progress import progress
 

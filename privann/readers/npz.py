@@ -12,10 +12,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from privann.readers.collect import select
+from privann.readers.options import Notes, Options, check_expansion
 from privann.sets.batch import Sets
 from privann.sets.ids import Ids
-from privann.sets.readers.collect import select
-from privann.sets.readers.options import Notes, Options, check_expansion
 from privann.support.errors import BadValueError
 
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}

@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import chain
 from typing import BinaryIO
 
-from privann.sets.readers.options import Notes, check_expansion, option
+from privann.readers.options import Notes, check_expansion, option
 from privann.support.errors import BadValueError, printable
 from privann.support.files import marked_encoding
 from privann.support.limits import MAX_LINE_BYTES

@@ -4,30 +4,44 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from privann.sets.batch import Sets
-from privann.sets.readers.collect import Collector
-from privann.sets.readers.columns import Columns
-from privann.sets.readers.options import Notes, Options
-from privann.sets.readers.tokens import Tokens
-from privann.sets.readers.typed import column_tokens, object_tokens
+from privann.sets.ids import Ids
+from privann.sets.pairs import Owners, drained, grouped
+from privann.sets.tokens import Flaw, Tokens
+from privann.sets.typed import column_tokens, object_tokens
 from privann.support.errors import BadTypeError, BadValueError, quoted
 
 _BLOCK_ROWS = 1 << 20
 
 
-def read_frame(frame: Any, user_column: Any, item_column: Any) -> Sets:
+def frame_keys(
+    frame: Any, user_column: Any, item_column: Any
+) -> tuple[Ids, NDArray[np.int64], NDArray[np.int64]]:
+    """The arguments of ``Sets.from_keys`` for a table of pairs."""
     labels, columns = _columns(frame)
     chosen = _position(labels, user_column), _position(labels, item_column)
     if chosen[0] == chosen[1]:
         raise BadValueError("user_column and item_column are the same column; name two")
     users, items = (columns[position] for position in chosen)
-    collector = Collector(Options(), Notes(unit="row"), "correct or drop it (rows count from 0)")
+    owners = Owners()
+    keys = []
     for start in range(0, len(users), _BLOCK_ROWS):
-        stop = min(start + _BLOCK_ROWS, len(users))
-        pairs = _tokens(users[start:stop], "id"), _tokens(items[start:stop], "item")
-        collector.add_pairs(np.arange(start, stop), *pairs, None)
-    return collector.finish()
+        block = slice(start, min(start + _BLOCK_ROWS, len(users)))
+        user_tokens = _tokens(users[block], "id")
+        item_tokens = _tokens(items[block], "item")
+        _refuse_flaws(user_tokens.flaws, item_tokens.flaws, start)
+        owners.add(user_tokens)
+        keys.append(item_tokens.keys())
+    ids, positions = owners.finish()
+    return ids, *grouped(positions, drained(keys, np.int64), len(ids))
+
+
+def _refuse_flaws(of_ids: NDArray[np.uint8], of_items: NDArray[np.uint8], start: int) -> None:
+    if len(bad := np.flatnonzero(of_ids | of_items)):
+        row = bad[0]
+        cause = Flaw(of_ids[row]).cause("id") if of_ids[row] else Flaw(of_items[row]).cause("item")
+        raise BadValueError(f"row {start + row}: {cause}; correct or drop it (rows count from 0)")
 
 
 def _columns(frame: Any) -> tuple[list[Any], list[Any]]:
@@ -54,7 +68,9 @@ def _position(labels: list[Any], wanted: Any) -> int:
     if not found and isinstance(wanted, int | np.integer) and 0 <= wanted < len(labels):
         return int(wanted)
     if len(found) != 1:
-        listing = Columns([str(label) for label in labels], len(labels)).listing()
+        listing = "the columns are " + ", ".join(map(quoted, labels[:12]))
+        if len(labels) > 12:
+            listing += ", …"
         raise BadValueError(
             f"there is {'more than one' if found else 'no'} column {quoted(wanted)} ({listing}); "
             f"give a name that one column has, or a position from 0"

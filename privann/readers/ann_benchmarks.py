@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from privann.readers.options import unpacked_limit
 from privann.sets.batch import Sets, offsets_of
 from privann.sets.ids import Ids, is_int64_array
-from privann.sets.readers.options import unpacked_limit
 from privann.support.errors import BadValueError
 from privann.support.files import PathLike
 

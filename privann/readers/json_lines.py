@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from privann.readers.collect import Collector
+from privann.readers.columns import named
+from privann.readers.options import Notes, Options, option
 from privann.sets.batch import Sets
-from privann.sets.readers.collect import Collector
-from privann.sets.readers.columns import named
-from privann.sets.readers.options import Notes, Options, option
-from privann.sets.readers.typed import object_tokens
+from privann.sets.typed import object_tokens
 from privann.support.errors import BadValueError, quoted
 from privann.support.strict_json import parse_json
 

@@ -9,13 +9,13 @@ from io import BufferedReader
 from itertools import chain
 from typing import BinaryIO, cast
 
+from privann.readers.ann_benchmarks import read_ann_benchmarks
+from privann.readers.decoding import byte_blocks, text_blocks
+from privann.readers.delimited import read_delimited
+from privann.readers.json_lines import read_json_lines
+from privann.readers.npz import read_npz
+from privann.readers.options import Notes, Options, check_expansion
 from privann.sets.batch import Sets
-from privann.sets.readers.ann_benchmarks import read_ann_benchmarks
-from privann.sets.readers.decoding import byte_blocks, text_blocks
-from privann.sets.readers.delimited import read_delimited
-from privann.sets.readers.json_lines import read_json_lines
-from privann.sets.readers.npz import read_npz
-from privann.sets.readers.options import Notes, Options, check_expansion
 from privann.support.errors import BadValueError, PrivannError, located
 from privann.support.files import PathLike, reading
 from privann.support.progress import progress
@@ -64,7 +64,7 @@ def read_file(path: PathLike, options: Options, notes: Notes) -> Sets:
             if head.startswith(_ZIP):
                 return _read_zip(file, size, options, notes)
             if not head.startswith(_HDF5):
-                from privann.sets.readers.parquet import read_parquet
+                from privann.readers.parquet import read_parquet
 
                 notes.facts["format"] = "Parquet"
                 return read_parquet(file, size, options, notes)
@@ -119,7 +119,7 @@ def _read_zip(file: BinaryIO, size: int, options: Options, notes: Notes) -> Sets
         raise
     except _ZIP_DAMAGE:
         raise BadValueError("the zip archive is damaged or cut short; get a fresh copy") from None
-    from privann.sets.readers.workbook import read_workbook
+    from privann.readers.workbook import read_workbook
 
     notes.facts["format"] = "xlsx"
     return read_workbook(file, size, options, notes)

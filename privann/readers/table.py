@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from privann.sets.batch import Sets
-from privann.sets.readers.collect import Collector, Fault, bad_values
-from privann.sets.readers.columns import Columns
-from privann.sets.readers.headers import COMMENT, Top, find_top, usual
-from privann.sets.readers.layouts import (
+from privann.readers.cells import cell_tokens
+from privann.readers.collect import Collector, Fault, bad_values
+from privann.readers.columns import Columns
+from privann.readers.headers import COMMENT, Top, find_top, usual
+from privann.readers.layouts import (
     begins_with_row_numbers,
     counted_cells,
     guess_layout,
@@ -20,10 +20,11 @@ from privann.sets.readers.layouts import (
     refuse_doubtful_columns,
     refuse_lists_in_cells,
 )
-from privann.sets.readers.options import PAIR_OPTIONS, Notes, Options, option
-from privann.sets.readers.rows import Rows
-from privann.sets.readers.tokens import Tokens, matching, text_buffers
-from privann.sets.readers.values import ValueReader
+from privann.readers.options import PAIR_OPTIONS, Notes, Options, option
+from privann.readers.rows import Rows
+from privann.readers.values import ValueReader
+from privann.sets.batch import Sets
+from privann.sets.tokens import Tokens, matching, text_buffers
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_COLUMNS
 
@@ -112,9 +113,9 @@ def _tokens(cells: pa.Array, role: str, notes: Notes) -> Tokens:
         # Two stray quotation marks look the same, and would swallow the rows between them.
         notes.guess(f"quoted {role}s run over several lines")
     if role == "item":
-        return Tokens.of_cells(cells, role, notes)
+        return cell_tokens(cells, role, notes)
     coded = cells.dictionary_encode()
-    return Tokens.of_cells(coded.dictionary, role, notes).at(coded.indices.to_numpy())
+    return cell_tokens(coded.dictionary, role, notes).at(coded.indices.to_numpy())
 
 
 def _misshapen(rows: Rows, width: int, padded: bool) -> Fault:

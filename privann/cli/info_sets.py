@@ -1,0 +1,28 @@
+"""What ``privann info`` shows for a file of item sets."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from privann.cli.inputs import InputOptions
+
+if TYPE_CHECKING:
+    from privann import Scheme
+
+
+def sets_facts(file: Path, inputs: InputOptions, scheme: "Scheme | None") -> dict[str, Any]:
+    import numpy as np
+
+    sets, description = inputs.describe(file)
+    facts = {label[:1].upper() + label[1:]: value for label, value in description.items()}
+    facts["Users"] = f"{len(sets):,}"
+    if len(sets):
+        sizes = np.quantile(sets.sizes, [0, 0.1, 0.5, 0.9, 1], method="lower")
+        labels = ("smallest", "10 %:", "median", "90 %:", "largest")
+        facts["Set sizes"] = ", ".join(f"{a} {n:,}" for a, n in zip(labels, sizes, strict=True))
+    if len(sets) and scheme is not None:
+        small = int((sets.sizes < scheme._smallest_set).sum())
+        facts["Too small"] = (
+            f"{small:,} sets ({small / len(sets):.1%}) are below the scheme's min_size of "
+            f"{scheme._smallest_set:,}"
+        )
+    return facts

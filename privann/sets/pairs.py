@@ -1,0 +1,66 @@
+"""Gathering rows of a user and an item, block by block, into one run of keys for each user."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from privann.sets.ids import Ids
+from privann.sets.tokens import Tokens, keys_of, matching
+from privann.support.jit import kernel
+
+
+class Owners:
+    """Numbers the users of rows in order of first appearance."""
+
+    def __init__(self) -> None:
+        self._ids: list[pa.Array] = []  # each block's distinct ids, in order of appearance
+        self._owners: list[NDArray[np.int32]] = []  # for each row, a position among those
+
+    def add(self, users: Tokens) -> None:
+        used = pa.array(users.index).dictionary_encode()
+        self._ids.append(users.texts.take(used.dictionary))
+        self._owners.append(used.indices.to_numpy())
+
+    def finish(self) -> tuple[Ids, NDArray[np.int32]]:
+        """The distinct ids, and each row's position among them."""
+        coded = pa.concat_arrays([pa.array([], "large_string"), *self._ids]).dictionary_encode()
+        numbers = coded.indices.to_numpy()
+        start = 0
+        for block, ids in enumerate(self._ids):
+            self._owners[block] = numbers[start:][self._owners[block]]
+            start += len(ids)
+        self._ids.clear()
+        owners = drained(self._owners, np.int32)
+        if matching(coded.dictionary, "^(0|-?[1-9][0-9]{0,17})$").all():
+            return Ids(keys_of(coded.dictionary)), owners
+        return Ids.of(coded.dictionary.to_pylist()), owners
+
+
+def drained(blocks: list[NDArray[Any]], dtype: type) -> NDArray[Any]:
+    """The blocks end to end. The list is emptied, so that they are not held twice."""
+    whole = np.concatenate([np.empty(0, dtype), *blocks])
+    blocks.clear()
+    return whole
+
+
+def grouped(
+    owners: NDArray[np.int32], keys: NDArray[np.int64], users: int
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Where each user's keys start, and ``keys`` by owner and otherwise as they were."""
+    offsets = np.zeros(users + 1, np.int64)
+    np.cumsum(np.bincount(owners, minlength=users), out=offsets[1:])
+    return offsets, _counting_sort(owners, keys, offsets)
+
+
+@kernel
+def _counting_sort(
+    owners: NDArray[np.int32], keys: NDArray[np.int64], offsets: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    free = offsets.copy()
+    result = np.empty_like(keys)
+    for i in range(len(keys)):
+        result[free[owners[i]]] = keys[i]
+        free[owners[i]] += 1
+    return result
