@@ -1,84 +1,196 @@
 """Turning the collections that callers hold into ``Sets``."""
 
 import sys
-import unicodedata
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from itertools import chain
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from privann.sets.batch import Sets, offsets_of
+from privann.sets import lookalikes
+from privann.sets.batch import Sets
+from privann.sets.blocks import Keys, RawSets
+from privann.sets.blocks import item_blocks as item_blocks
 from privann.sets.ids import Ids, is_int64_array
-from privann.sets.keys import canonical, key_of
+from privann.sets.keys import is_missing
+from privann.sets.python_rows import python_rows
+from privann.sets.sparse_rows import is_sparse, sparse_items, sparse_sets
 from privann.sets.types import SetsLike as SetsLike
-from privann.support.errors import BadTypeError, BadValueError, quoted
-from privann.support.limits import MAX_ITEM_BYTES
-from privann.support.threads import map_threads
+from privann.support.errors import BadTypeError, BadValueError, warn
 
-_BLOCK_ITEMS = 1 << 16
-_PLAIN = {list, tuple, set, frozenset}
+_PLAIN = {list, tuple, set, frozenset, range}
+_SAMPLE_ROWS = 100
+_OTHER_TABLES = (
+    f"for one user and one item a row, use {lookalikes.FROM_FRAME}; for a list of items a row, "
+    f"pass that column, and the users' column as ids="
+)
 
 
-def as_sets(sets: Any, ids: Iterable[Any] | None = None, threads: int = 1) -> Sets:
-    """``Sets`` from a mapping, an iterable of collections, a SciPy sparse matrix or ``Sets``."""
-    sparse = sys.modules.get("scipy.sparse")  # if it is not imported, this is no sparse matrix
-    if sparse and sparse.issparse(sets):
-        return _from_sparse(sets, ids)
-    if hasattr(sets, "columns"):
-        raise BadTypeError("sets is a table; use Sets.from_frame(table, user_column, item_column)")
-    if not _is_collection(sets):
+def as_sets(sets: SetsLike, ids: Iterable[Any] | None = None, threads: int = 1) -> Sets:
+    """``Sets`` from a mapping, an iterable of collections, a column of lists or a sparse matrix.
+
+    What is plainly something else, such as a table, is refused; what may be, brings a warning.
+    """
+    given: Any = sets
+    if is_sparse(given):
+        if given.ndim != 2:
+            raise BadValueError(
+                "a sparse array of sets needs two dimensions; reshape it to (1, -1)"
+            )
+        return sparse_sets(given, _ids_for(given.shape[0], ids))
+    if _is_table(given):
+        raise BadTypeError(f"sets is a table; {_OTHER_TABLES}")
+    if not (_is_collection(given) or _is_arrow_column(given)):
         raise BadTypeError(
             f"sets must be a mapping from id to items, a list of item collections or a sparse "
-            f"matrix, not {type(sets).__name__}; to read a file, use read_sets"
+            f"matrix, not {type(given).__name__}; to read a file, use read_sets"
         )
-    named = hasattr(sets, "keys") and hasattr(sets, "items")  # a mapping or a pandas Series
-    if ids is not None and (named or isinstance(sets, Sets)):
+    named = _is_mapping(given)  # or a pandas Series
+    if ids is not None and (named or isinstance(given, Sets)):
         raise BadValueError("these sets already have ids; leave out ids=")
-    if isinstance(sets, Sets):
-        return sets
+    if isinstance(given, Sets):
+        return given
     if named:
-        ids, sets = list(sets.keys()), (items for _, items in sets.items())
-    elif _is_indicator_matrix(sets):
-        raise BadValueError(
-            "a dense matrix of 0 and 1 would be read as sets of the items 0 and 1; "
-            "pass scipy.sparse.csr_array(matrix)"
+        ids = list(given.keys())
+    if _is_arrow_column(given):
+        from privann.sets.arrow_lists import arrow_rows, list_column
+
+        column = list_column(given)
+        raw = arrow_rows(column, _ids_for(len(column), ids))
+        return _checked(raw, threads, has_ids=ids is not None)
+    if isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "biuf":
+        return _from_matrix(given, ids, threads)
+    return _from_rows(given, ids, threads)
+
+
+def _from_matrix(matrix: Any, ids: Iterable[Any] | None, threads: int) -> Sets:
+    if np.ma.is_masked(matrix):
+        return _from_rows(matrix, ids, threads)
+    matrix = np.asarray(matrix)
+    count, width = matrix.shape
+    if width > 2 and count and matrix.min() >= 0 and matrix.max() <= 1:
+        raise lookalikes.indicator_matrix()
+    if matrix.dtype.kind == "b" or not np.can_cast(matrix.dtype, np.int64):
+        return _from_rows(matrix, ids, threads)
+
+    def fill(keys: Keys, block: slice) -> None:
+        keys[:] = matrix[block].ravel()
+
+    raw = RawSets(_ids_for(count, ids), width * np.arange(count + 1, dtype=np.int64), fill)
+    return _checked(raw, threads, has_ids=ids is not None)
+
+
+def _from_rows(sets: Any, ids: Iterable[Any] | None, threads: int) -> Sets:
+    given = [items for _, items in sets.items()] if _is_mapping(sets) else list(sets)
+    rows = [row if type(row) in _PLAIN else _collection(row) for row in given]
+    sample = given[:_SAMPLE_ROWS]
+    has_ids = ids is not None
+    if rows:
+        _refuse_keyed_pair(rows[0])
+    raw = python_rows(rows, _ids_for(len(rows), ids))
+    if all(isinstance(row, set | frozenset | range) or is_sparse(row) for row in sample):
+        return raw.keyed(threads)
+    if all(isinstance(row, Mapping) for row in sample):
+        lookalikes.check_mappings(sample, has_ids)
+        return raw.keyed(threads)
+    if _holds_items_in_index(sample[0]):
+        warn(
+            "a set is a pandas Series whose values are read as its items, though they look like "
+            "counts; if its index holds the items, pass series.index[series > 0]. If the values "
+            "are meant, pass set(series)"
         )
-    rows = [row if type(row) in _PLAIN else _collection(row) for row in sets]
-    return _from_rows(rows, _ids_for(len(rows), ids), threads)
+        return raw.keyed(threads)
+    zipped = isinstance(sets, zip | enumerate)
+    return _checked(raw, threads, has_ids, zipped or lookalikes.are_records(sample))
 
 
-def item_blocks(offsets: NDArray[np.int64], items: int, rows: int) -> list[slice]:
-    """Runs of sets, each with about ``items`` items and at most ``rows`` sets."""
-    count = len(offsets) - 1
-    blocks, start = [], 0
-    while start < count:
-        stop = int(np.searchsorted(offsets, offsets[start] + items))
-        stop = min(max(stop, start + 1), start + max(rows, 1), count)
-        blocks.append(slice(start, stop))
-        start = stop
-    return blocks
-
-
-def _is_indicator_matrix(sets: Any) -> bool:
-    if not isinstance(sets, np.ndarray) or sets.ndim != 2 or sets.dtype.kind not in "biuf":
-        return False
-    return sets.shape[1] > 2 and sets.size > 0 and sets.min() >= 0 and sets.max() <= 1
+def _checked(raw: RawSets, threads: int, has_ids: bool, records: bool = False) -> Sets:
+    batch = raw.keyed(threads)
+    grid = raw.grid(lookalikes.SAMPLE_CELLS)
+    if grid is not None:
+        lookalikes.check_grid(batch, grid, has_ids, records)
+    return batch
 
 
 def _is_collection(value: object) -> bool:
     return np.iterable(value) and not isinstance(value, str | bytes | bytearray)
 
 
-def _collection(items: Any) -> Sequence[Any]:
+def _is_mapping(value: object) -> bool:
+    return callable(getattr(value, "keys", None)) and hasattr(value, "items")
+
+
+def _is_pandas_series(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series)
+
+
+def _is_table(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype.names is not None
+    # A Series has an attribute for each label.
+    return not _is_pandas_series(value) and hasattr(value, "columns")
+
+
+def _is_arrow_column(value: Any) -> bool:
+    """pandas and Polars would export any column, but one of Python objects is read as it is."""
+    if _is_pandas_series(value):
+        return hasattr(value.dtype, "pyarrow_dtype")
+    if any(name in str(getattr(value, "dtype", "")) for name in ("Object", "Int128")):
+        return False
+    return hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__")
+
+
+def _holds_items_in_index(row: Any) -> bool:
+    """Whether ``row`` is a pandas Series of counts, such as ``value_counts`` gives."""
+    if not _is_pandas_series(row) or row.dtype.kind not in "iu":
+        return False
+    labelled = len(row) > 1 and row.index.inferred_type == "string" and row.index.is_unique
+    return labelled or row.name == "count"
+
+
+def _collection(items: Any) -> Collection[Any]:
+    """One set's items as a list, or as an array of integers that are their own keys."""
+    if is_int64_array(items):
+        return items
+    if is_sparse(items):
+        return sparse_items(items)
+    if _is_table(items):
+        raise _grouped_tables()
+    if hasattr(items, "as_py"):  # an Arrow scalar
+        items = items.as_py()
     if not _is_collection(items):
+        raise _bare(items)
+    if isinstance(items, np.ndarray) and items.dtype.kind in "UO":
+        return items.tolist()
+    return items.to_pylist() if hasattr(items, "to_pylist") else list(items)
+
+
+def _bare(value: object) -> BadTypeError:
+    cause = f"each set must be a collection of items, not a bare {type(value).__name__}"
+    if is_missing(value):
+        return BadTypeError(f"{cause}; leave out users whose set is missing, or give them []")
+    split = "; split text that holds several items" if isinstance(value, str) else ""
+    return BadTypeError(f"{cause}; write one set as [[item, item]] or {{id: [item, item]}}{split}")
+
+
+def _grouped_tables() -> BadTypeError:
+    return BadTypeError(
+        f"a set is a table, whose column names would be read as its items; pass the table that "
+        f"was grouped to {lookalikes.FROM_FRAME}, or {{user: group[item_column]}}"
+    )
+
+
+def _refuse_keyed_pair(row: Collection[Any]) -> None:
+    """Refuse (id, items), as ``mapping.items()`` and ``groupby`` give it."""
+    if not isinstance(row, tuple | list) or len(row) != 2:
+        return
+    if _is_table(row[1]):
+        raise _grouped_tables()
+    if _is_collection(row[1]) and not _is_collection(row[0]):
         raise BadTypeError(
-            f"each set must be a collection of items, not a bare {type(items).__name__}; "
-            f"write one set as [[item, item]] or {{id: [item, item]}}"
+            "sets holds pairs of an id and its items; pass a mapping: "
+            "{user: items for user, items in pairs}"
         )
-    return items if is_int64_array(items) else list(items)
 
 
 def _ids_for(count: int, ids: Iterable[Any] | None) -> Ids:
@@ -86,81 +198,7 @@ def _ids_for(count: int, ids: Iterable[Any] | None) -> Ids:
         return Ids(np.arange(count, dtype=np.int64))
     if isinstance(ids, set | frozenset):
         raise BadTypeError("ids is a set, which has no order to pair with the sets; pass a list")
-    column = Ids.of(ids)
+    column = Ids.of(ids.to_pylist() if hasattr(ids, "to_pylist") else ids)
     if len(column) != count:
         raise BadValueError(f"there are {count:,} sets but {len(column):,} ids; give one id a set")
     return column.require_distinct()
-
-
-def _from_sparse(matrix: Any, ids: Iterable[Any] | None) -> Sets:
-    from privann.sets.kernels import all_ascend
-
-    if matrix.ndim != 2:
-        raise BadValueError("a sparse array of sets needs two dimensions; reshape it to (1, -1)")
-    matrix = matrix.tocsr()
-    if matrix.dtype.kind in "fc" and np.isnan(matrix.data.min(initial=0)):
-        raise BadValueError("the sparse matrix holds NaN; store 1 for an item and 0 for none")
-    # SciPy's has_canonical_format is a cached flag that goes stale, and min_size depends on this.
-    if not (matrix.data.all() and all_ascend(matrix.indptr.astype(np.int64), matrix.indices)):
-        matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape, copy=True)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-    return Sets(_ids_for(matrix.shape[0], ids), matrix.indptr.astype(np.int64), matrix.indices)
-
-
-def _from_rows(rows: list[Any], ids: Ids, threads: int) -> Sets:
-    from privann.sets.kernels import drop_repeats
-
-    offsets = offsets_of(np.fromiter(map(len, rows), np.int64, len(rows)))
-    keys = np.empty(offsets[-1], np.int64)
-
-    def keys_of(block: slice) -> NDArray[np.int64]:
-        return keys[offsets[block.start] : offsets[block.stop]]
-
-    def distinct(block: slice) -> NDArray[np.int64]:
-        bounds = offsets[block.start : block.stop + 1]
-        return drop_repeats(bounds - bounds[0], keys_of(block))
-
-    # Two passes, so that a thread waits for the GIL once a block while another is joining text.
-    blocks = item_blocks(offsets, _BLOCK_ITEMS, len(rows))
-    map_threads(lambda block: _fill_keys(keys_of(block), rows[block], ids[block]), blocks, threads)
-    kept = np.zeros_like(offsets)
-    for block, local in zip(blocks, map_threads(distinct, blocks, threads), strict=True):
-        source, target = offsets[block.start], kept[block.start]
-        if source != target:
-            keys[target : target + local[-1]] = keys[source : source + local[-1]]
-        kept[block.start : block.stop + 1] = local + target
-    return Sets(ids, kept, keys[: kept[-1]])
-
-
-def _fill_keys(keys: NDArray[np.int64], rows: list[Any], ids: Ids) -> None:
-    """Write the keys of all items of ``rows``, end to end, by the fastest path that fits them."""
-    if all(isinstance(row, np.ndarray) for row in rows):
-        np.concatenate(rows, out=keys, casting="unsafe")
-        return
-    with suppress(TypeError, UnicodeEncodeError):
-        if _fill_text_keys(keys, rows):
-            return
-    if set(map(type, chain.from_iterable(rows))) <= {int, np.int32, np.int64}:
-        with suppress(OverflowError):
-            keys[:] = np.fromiter(chain.from_iterable(rows), np.int64, len(keys))
-            return
-    found: list[int] = []
-    for number, row in enumerate(rows):
-        try:
-            found.extend(key_of(canonical(item, "item", MAX_ITEM_BYTES)) for item in row)
-        except (BadTypeError, BadValueError) as error:
-            raise type(error)(f"user {quoted(ids.form(number))}: {error}") from None
-    keys[:] = found
-
-
-def _fill_text_keys(keys: NDArray[np.int64], rows: list[Any]) -> bool:
-    """Join all items with NUL and key them at once. False if an item holds NUL or is too long."""
-    from privann.sets.kernels import joined_text_keys
-
-    joined = "\0".join([*map("\0".join, filter(len, rows)), ""])
-    if not joined.isascii() and max(map(len, chain.from_iterable(rows))) > MAX_ITEM_BYTES:
-        return False  # before normalising, which can be quadratic
-    # NUL composes with nothing, so normalising the whole is normalising each item.
-    data = np.frombuffer(unicodedata.normalize("NFC", joined).encode(), np.uint8)
-    return joined_text_keys(data, MAX_ITEM_BYTES, keys)

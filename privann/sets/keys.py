@@ -1,5 +1,6 @@
 """The canonical form of items and ids, and their 64-bit keys. Frozen: see docs/formats.md."""
 
+import math
 import numbers
 import re
 import unicodedata
@@ -35,7 +36,7 @@ def canonical(value: object, role: str, max_bytes: int) -> int | str:
     else:
         raise BadTypeError(
             f"an {role} must be an integer or text, not {type(value).__name__}; "
-            f"convert it with int() or str()"
+            f"{_remedy(value, role)}"
         )
     try:
         size = len(text.encode())
@@ -46,6 +47,30 @@ def canonical(value: object, role: str, max_bytes: int) -> int | str:
     if size > max_bytes:
         raise BadValueError(too_long.format(role, max_bytes))
     return text
+
+
+def is_missing(value: object) -> bool:
+    """Whether ``value`` is None, NaN, a masked entry, or pandas' NA or NaT."""
+    if isinstance(value, float | np.floating):
+        return math.isnan(value)
+    return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
+
+
+def _remedy(value: object, role: str) -> str:
+    """What to do about a value of the wrong type. ``str()`` would take any, and often misread."""
+    if is_missing(value):
+        return "it is missing, so fill it in or leave it out"
+    if isinstance(value, bytes | bytearray):
+        return "convert it with .decode() or .hex()"
+    if role == "item" and isinstance(value, bool | np.bool_ | float | np.floating):
+        return (
+            "if each column stands for an item, pass scipy.sparse.csr_array(numpy.array(rows)); "
+            "for one user and one item a row, use Sets.from_frame; if the values are the items, "
+            "convert whole numbers with int() and others with str()"
+        )
+    if role == "item" and np.iterable(value):
+        return "pass only the part of it that is the item, or join its parts into one text"
+    return "convert it with int() or str()"
 
 
 def key_of(form: int | str) -> int:

@@ -1,0 +1,176 @@
+"""Tables and matrices that arrive in Python looking like a collection of sets.
+
+Nearly anything iterates, so a table's rows would pass for sets and give sketches that mean nothing.
+Worse, a user's id would become an item, and each of their rows would spend their budget again. What
+nobody means as sets is refused. What somebody might is read as it stands, with a warning. No check
+changes a result, and no message shows an item.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from privann.sets.batch import Sets
+from privann.sets.blocks import Keys
+from privann.sets.keys import key_of
+from privann.support.errors import BadValueError, warn
+
+FROM_FRAME = "Sets.from_frame(table, user_column, item_column)"
+FROM_ROWS = "Sets.from_frame(pandas.DataFrame(rows), user_column, item_column)"
+SAMPLE_CELLS = 1 << 14
+
+_AS_MEANT = "If the sets are meant as they are, give each as a Python set"
+_AS_MATRIX = "pass scipy.sparse.csr_array(numpy.array(matrix)), without any column of ids"
+_FIELD_NAME = re.compile(r"(user|item|customer|product|person)[ _-]?(id|name)?s?|u?id", re.I)
+_USUAL_PADDING = (-1, key_of(""))
+_WIDEST_TABLE = 8  # columns, in a table with one user and one item a row
+_MANY_ROWS = 20
+
+
+def check_mappings(rows: Sequence[Mapping[Any, Any]], has_ids: bool) -> None:
+    """A mapping stands for its keys, which is right for {item: count} but not for a record."""
+    shared = set(rows[0]).intersection(*rows)
+    alike = len(rows) > 1 and all(len(row) == len(shared) for row in rows)
+    counters = isinstance(rows[0], Counter)
+    values = [value for row in rows for value in row.values()]
+    named = not counters and _has_field_name(shared)
+    worded = any(isinstance(value, str | list) for value in values)
+    records = (
+        f"each set is a mapping, whose keys would be its items, but these look like records; for "
+        f"one user and one item a record, use {FROM_ROWS}; for a list of items in each, pass "
+        f"{{row[user]: row[items] for row in rows}}"
+    )
+    if any(_is_zero(value) for value in values) and not (named or worded):
+        warn(
+            f"each set is a mapping, and every key is read as an item, even with a value of 0 or "
+            f"NaN; to leave those out, pass [key for key, value in row.items() if value > 0] for "
+            f"each row. If the mappings are records, use {FROM_ROWS}. {_AS_MEANT}"
+        )
+    elif alike and (named or worded) and not has_ids and _differ(rows):
+        raise BadValueError(f"{records}. {_AS_MEANT}")
+    elif named or (shared and worded) or (alike and not counters and _differ(rows)):
+        warn(f"{records}. {_AS_MEANT}")
+
+
+def check_grid(sets: Sets, grid: Keys, has_ids: bool, records: bool) -> None:
+    """Check rows that all have one length.
+
+    Args:
+        sets: what they were read as.
+        grid: the keys of the first rows, with repeats.
+        has_ids: whether the caller named a user for each row.
+        records: whether the rows' types speak of a table.
+    """
+    width = grid.shape[1]
+    enough = width > 2 and grid.size >= 6
+    if enough and _is_0_and_1(grid) and _is_0_and_1(sets.item_keys):
+        raise indicator_matrix()
+    if 1 < len(sets) <= _WIDEST_TABLE and _has_field_name(set(sets.ids.tolist())):
+        warn(
+            f"the ids look like the names of a table's columns, but each is read as one user; "
+            f"for a table, use {FROM_ROWS}. {_AS_MEANT}"
+        )
+    elif width > 2 and _is_padded(grid):
+        warn(
+            f"all sets have {width:,} entries and some end in a filler, which is read as an item; "
+            f"if they are padded, leave the filler out of each row. If each column stands for an "
+            f"item, {_AS_MATRIX}. {_AS_MEANT}"
+        )
+    elif not has_ids and 2 <= width <= _WIDEST_TABLE and _is_table(grid, records):
+        warn(
+            f"the sets look like the rows of a table, but each row is read as one user's set, with "
+            f"every cell an item; for one user and one item a row, use {FROM_ROWS}. {_AS_MEANT}"
+        )
+    elif width > 2 and _holds_counts(grid):
+        warn(
+            f"all sets have {width:,} entries with many repeats, like counts or ratings, but the "
+            f"values are read as the items; if each column stands for an item, {_AS_MATRIX}. "
+            f"{_AS_MEANT}"
+        )
+
+
+def indicator_matrix() -> BadValueError:
+    return BadValueError(
+        f"a dense matrix of 0 and 1 would be read as sets of the items 0 and 1; {_AS_MATRIX}. "
+        f"{_AS_MEANT}"
+    )
+
+
+def are_records(rows: Sequence[Any]) -> bool:
+    """Whether the rows' types speak of a table: pairs, named tuples, or a type for each column."""
+    if not all(isinstance(row, tuple | list | np.ndarray) for row in rows):
+        return False
+    if hasattr(rows[0], "_fields"):
+        return True
+    if len(rows) < 2 or any(len(row) > _WIDEST_TABLE for row in rows):
+        return False
+    patterns = {tuple(isinstance(cell, str) for cell in row) for row in rows}
+    typed_columns = len(patterns) == 1 and len(set(*patterns)) == 2
+    return typed_columns or all(isinstance(row, tuple) and len(row) == 2 for row in rows)
+
+
+def _has_field_name(names: set[Any]) -> bool:
+    return any(isinstance(name, str) and _FIELD_NAME.fullmatch(name) for name in names)
+
+
+def _is_zero(value: object) -> bool:
+    return isinstance(value, Number | np.bool_) and (not value or value != value)
+
+
+def _differ(rows: Sequence[Mapping[Any, Any]]) -> bool:
+    """Whether some row has other values than the first. ``==`` would fail on arrays."""
+    first = repr(rows[0])
+    return any(repr(row) != first for row in rows)
+
+
+def _is_0_and_1(keys: Any) -> bool:
+    return keys.min() == 0 and keys.max() == 1
+
+
+def _is_padded(grid: Keys) -> bool:
+    """Whether one value fills up the ends of some rows, or their starts, and is nowhere else."""
+    for rows in (grid, grid[:, ::-1]):
+        last = rows[:, -1]
+        candidates = last[(last == rows[:, -2]) | np.isin(last, _USUAL_PADDING)]
+        if len(candidates):
+            filler = rows == candidates[0]
+            if (filler != filler[0]).any() and (filler[:, :-1] <= filler[:, 1:]).all():
+                return True
+    return False
+
+
+def _is_table(grid: Keys, records: bool) -> bool:
+    """Whether users repeat down one column, and the columns hold different kinds of value."""
+    rows, width = grid.shape
+    if rows > 1 and (grid == grid[0]).all():
+        return False
+    if records or rows < 3:
+        return records
+    distinct = [len(np.unique(column)) for column in grid.T]
+    if width == 2:
+        return min(distinct) < rows
+    # The item column is the second, or the third after a column of row numbers.
+    first = int(width > 3 and distinct[0] == rows)
+    users, items = grid[:, first], grid[:, first + 1]
+    if distinct[first] == rows or distinct[first + 1] == 1:
+        return False
+    ascending = bool((grid[:, :-1] < grid[:, 1:]).all())  # as sorted sets do
+    apart = not np.isin(items, np.delete(grid, [0, first + 1] if first else 1, axis=1)).any()
+    if rows < _MANY_ROWS:
+        return apart and rows > 3 and not ascending
+    grouped = np.mean(users[1:] == users[:-1]) >= 0.5
+    return apart or (not ascending and (grouped or max(distinct) >= 4 * min(distinct)))
+
+
+def _holds_counts(grid: Keys) -> bool:
+    """Whether 0 fills much of some rows, or at least half of all entries repeat in their row."""
+    zeros = np.count_nonzero(grid == 0, axis=1)
+    if zeros.max() > 1 and zeros.sum() >= grid.size / 5:
+        return True
+    ordered = np.sort(grid, axis=1)
+    repeats = np.count_nonzero(ordered[:, 1:] == ordered[:, :-1])
+    return bool(len(grid) > 1 and repeats >= grid.size / 2)
