@@ -1,0 +1,94 @@
+// From items to the symbols of a sketch, before noise: hash version 1 of docs/formats.md.
+
+import { shake256, u64, utf8, xxh64 } from "./digests.js";
+import { ensure } from "./errors.js";
+
+/** @typedef {string | number | bigint} Item An item or an id: text, or an integer. */
+/** @typedef {(keys: bigint[]) => Uint8Array} Hasher */
+
+const MAX_BYTES = { item: 65536, id: 1024 };
+
+/** @param {Item} value @param {"item" | "id"} role */
+export function keyOf(value, role) {
+  const code = role === "id" ? "argument" : role;
+  const exact =
+    typeof value === "string" || typeof value === "bigint" || Number.isSafeInteger(value);
+  ensure(exact, code, `an ${role} must be text, a BigInt or a safe integer`);
+  const text = String(value);
+  if (/^(0|-?[1-9]\d{0,18})$/.test(text)) {
+    const integer = BigInt(text);
+    if (BigInt.asIntN(64, integer) === integer) return u64(integer);
+  }
+  ensure(text || role === "item", code, "an id is empty; give every user an id");
+  ensure(
+    !/\p{Cs}/u.test(text),
+    code,
+    `an ${role} has a lone surrogate; cut text at whole characters`,
+  );
+  const limit = MAX_BYTES[role];
+  const bytes = text.length <= 4 * limit && utf8(text.normalize("NFC"));
+  ensure(bytes && bytes.length <= limit, code, `an ${role} is over ${limit} bytes; shorten it`);
+  return xxh64(bytes);
+}
+
+/** The distinct keys of a set. @param {Iterable<Item>} items */
+export function keysOf(items) {
+  const collection = typeof items === "object" && items?.[Symbol.iterator];
+  ensure(collection, "item", "items must be a collection, such as an array or a Set");
+  return [...new Set(Array.from(items, (item) => keyOf(item, "item")))];
+}
+
+/** @param {bigint} key */
+export function mix(key) {
+  let x = u64((key ^ (key >> 30n)) * 0xbf58476d1ce4e5b9n);
+  x = u64((x ^ (x >> 27n)) * 0x94d049bb133111ebn);
+  return x ^ (x >> 31n);
+}
+
+/** @param {bigint} seed @param {number} count */
+export function seedWords(seed, count) {
+  const bytes = utf8("privann hash 1".padEnd(22));
+  new DataView(bytes.buffer).setBigUint64(14, seed, true);
+  return shake256(bytes, count);
+}
+
+/** @param {bigint} key @param {BigUint64Array} words */
+const scramble = (key, words) => mix(u64(mix(key ^ words[0]) + words[1]));
+/** @param {bigint} x */
+const low32 = (x) => Number(x & 0xffffffffn);
+/** @param {bigint} x */
+const high32 = (x) => Number(x >> 32n);
+/** @param {bigint} x @param {number} range */
+const reduce = (x, range) => Math.floor((high32(x) * range) / 2 ** 32);
+
+/** @param {bigint} seed @param {number} length @returns {Hasher} */
+export function bloomHasher(seed, length) {
+  const words = seedWords(seed, 2);
+  return (keys) => {
+    const bits = new Uint8Array(length);
+    for (const key of keys) bits[reduce(scramble(key, words), length)] = 1;
+    return bits;
+  };
+}
+
+/** @param {bigint} seed @param {number} length @param {number} buckets @returns {Hasher} */
+export function minHasher(seed, length, buckets) {
+  const words = seedWords(seed, 2 + 3 * length);
+  const lowWords = Int32Array.from(words, low32);
+  const highWords = Int32Array.from(words, high32);
+  return (keys) => {
+    const scrambled = keys.map((key) => scramble(key, words));
+    const lows = Int32Array.from(scrambled, low32);
+    const highs = Int32Array.from(scrambled, high32);
+    return new Uint8Array(length).map((_, k) => {
+      const a = lowWords[2 + 3 * k];
+      const b = highWords[2 + 3 * k];
+      const c = lowWords[3 + 3 * k];
+      let least = 2 ** 32;
+      for (let i = 0; i < lows.length; i++) {
+        least = Math.min(least, (Math.imul(a, lows[i]) + Math.imul(b, highs[i]) + c) >>> 0);
+      }
+      return reduce(mix(BigInt(least) ^ words[4 + 3 * k]), buckets);
+    });
+  };
+}
