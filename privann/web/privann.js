@@ -99,7 +99,7 @@ export class Client {
       const pinned = await this.#ledger.pin(scheme.fingerprint);
       let fresh = false;
       if (pinned === scheme.fingerprint && !(await this.#ledger.entries()).length) {
-        const elsewhere = !replace && (await this.#isStored());
+        const elsewhere = !replace && (await this.stored());
         const drawn = (await this.#ledger.entries()).length; // by another tab, meanwhile
         const conflict =
           "the service has a sketch that this device lacks; keep it, or pass replace";
@@ -136,6 +136,17 @@ export class Client {
       ensure(Array.isArray(found), "service", "the answer is no list of neighbours; check the url");
       return found;
     });
+  }
+
+  /** Whether the service says that it holds a report of this user. */
+  async stored() {
+    try {
+      return (await this.#call("GET", "reports", { id: this.#options.id }))?.stored === true;
+    } catch (error) {
+      if (error instanceof PrivannError && (error.status === 404 || error.status === 405))
+        return false;
+      throw error;
+    }
   }
 
   /** Erases the user at the service. The ledger stays, so `submit` would send the same sketch. */
@@ -177,16 +188,6 @@ export class Client {
       report,
     );
     return report;
-  }
-
-  async #isStored() {
-    try {
-      return (await this.#call("GET", "reports", { id: this.#options.id }))?.stored === true;
-    } catch (error) {
-      if (error instanceof PrivannError && (error.status === 404 || error.status === 405))
-        return false;
-      throw error;
-    }
   }
 
   /** MinHash takes time for each hash, and the service chooses their number. @param {Scheme} scheme */

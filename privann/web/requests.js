@@ -2,6 +2,7 @@ import { PrivannError } from "./errors.js";
 import { parseJson } from "./fields.js";
 
 const TIMEOUT = 30000; // milliseconds
+const LONGEST_PAUSE = 10000;
 
 /** @param {number} milliseconds */
 const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
@@ -28,7 +29,7 @@ export async function inFixedTime(delay, work) {
  */
 export async function send(url, request, retries) {
   for (let attempt = 0; ; attempt++) {
-    let pause = 250 * 2 ** attempt;
+    let pause = Math.min(250 * 2 ** attempt, LONGEST_PAUSE);
     let failure;
     try {
       const response = await fetch(url, {
@@ -50,7 +51,7 @@ export async function send(url, request, retries) {
       const message = `cannot reach ${url.origin}; check the address and its allowed origins, or try later`;
       failure = new PrivannError("network", message, { cause });
     }
-    if (attempt >= retries || pause > TIMEOUT) throw failure;
+    if (attempt >= retries || pause > LONGEST_PAUSE) throw failure;
     await sleep(pause);
   }
 }

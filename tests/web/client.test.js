@@ -26,7 +26,7 @@ async function setUp(t, scheme = BLOOM) {
     service.requests.push(seen);
     const usual = url.endsWith("/v1/scheme") ? service.scheme : `{"stored": ${service.stored}}`;
     const [status, body, more] = service.answer(seen) ?? [200, usual];
-    if (status === "drop") request.destroy();
+    if (status === "drop") request.socket.destroy();
     else response.writeHead(status, more).end(body);
   });
   await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
