@@ -17,7 +17,7 @@ from benchmarks.reporting import Checks, print_table
 from benchmarks.searching import QUERIES, ROWS
 from benchmarks.sketching import HASHES, random_matrix
 from benchmarks.timing import generated, rr_minhash, seconds
-from privann.schemes.kernels import _lower_minima
+from privann.schemes.kernels import LANES, lower_minima
 from privann.search.simd import TILE, hamming_within, squared_gaps_within
 from privann.search.tiles import empty_tiles
 from privann.support.jit import helper
@@ -41,6 +41,17 @@ def _read(words: Any) -> np.uint64:
     for i in range(len(words)):
         total ^= words[i]
     return total
+
+
+@helper
+def _hash_alone(items: int) -> Any:
+    minima, coefficients = np.ones(LANES, np.uint32), np.ones((3, LANES), np.uint32)
+    halves = np.ones((2, items), np.uint32)
+    for lap in range(LAPS):
+        coefficients[0, lap % LANES] = lap
+        coefficients[1, lap % LANES] = lap
+        lower_minima(minima, coefficients, 0, halves, items)
+    return minima
 
 
 def _loop_alone(within: Any, dtype: Any, out: Any) -> Callable[[], Any]:
@@ -70,10 +81,7 @@ def ceilings(options: argparse.Namespace) -> Checks:
     gaps = on_all_threads(
         LAPS * TILE * 32, _loop_alone(squared_gaps_within, np.float32, np.float32)
     )
-    coefficients, items = np.ones((3, 1024), np.uint32), np.arange(10**6, dtype=np.uint64)
-    hashes = on_all_threads(
-        1024 * len(items), lambda: _lower_minima(np.ones(1024, np.uint32), coefficients, items)
-    )
+    hashes = on_all_threads(LAPS * LANES * 512, lambda: _hash_alone(512))
 
     def per_cycle(label: str, unit: str, reached: float, ceiling: float) -> list[str]:
         figures = (f"{value / cycles:.1f}" for value in (reached, ceiling))

@@ -62,11 +62,12 @@ class DiscreteLaplace:
         return 2 * decay * (1 + 10 * decay + decay**2) * (self.step / math.expm1(-self.rate)) ** 4
 
     def apply(self, symbols: NDArray[np.uint8], source: NoiseSource) -> NDArray[np.float32]:
-        from privann.privacy.laplace_sampler import sample
+        """The noisy symbols, as multiples of ``step``."""
+        from privann.privacy.laplace_sampler import add_on_grid, sample
 
-        steps = sample(symbols.size, self.rate_numerator, source).reshape(symbols.shape)
-        steps += symbols.astype(np.int64) * round(1 / self.step)
-        return np.clip(steps, -MAX_STEPS, MAX_STEPS).astype(np.float32) * np.float32(self.step)
+        noise = sample(symbols.size, self.rate_numerator, source)
+        values = add_on_grid(symbols.ravel(), noise, round(1 / self.step), MAX_STEPS)
+        return values.reshape(symbols.shape)
 
     def log_likelihood(self, symbols: NDArray[np.uint8], seen: NDArray[Any]) -> NDArray[np.float64]:
         """ln P(seen | symbols) at each position."""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.privacy.accounting import PrivacyLoss
-from privann.privacy.source import WORD_VALUES, NoiseSource
+from privann.privacy.source import LOW_BITS, WORD_VALUES, NoiseSource
 from privann.support.errors import BadValueError
 
 # Past this a flip is already as rare as a 32-bit word allows.
@@ -63,12 +63,30 @@ class RandomizedResponse:
         return self.keep - self.other
 
     def apply(self, symbols: NDArray[np.uint8], source: NoiseSource) -> NDArray[np.uint8]:
+        """The rule of docs/formats.md as it stands there: one whole word for each position."""
         words = source.words(symbols.size).reshape(symbols.shape)
         changed = words < (self.buckets - 1) * self.words_per_other
         if self.buckets == 2:
             return symbols ^ changed.view(np.uint8)
         shifts = (words // self.words_per_other + 1) * changed
         return ((symbols + shifts) % self.buckets).astype(np.uint8)
+
+    def flip_bits(self, bits: NDArray[np.uint8], source: NoiseSource) -> NDArray[np.uint8]:
+        """``apply`` for B = 2, from about a quarter of the random bytes.
+
+        A word is below the threshold if its top byte is, or if the top bytes are equal and its low
+        bits are below the threshold's. That is the same event as in ``apply``, so it has exactly
+        the same probability; but only one word in 256 needs its low bits.
+        """
+        from privann.privacy.flip_kernels import flip_by_top_byte
+
+        if self.buckets != 2:
+            return self.apply(bits, source)
+        top, low = divmod(self.words_per_other, 1 << LOW_BITS)
+        words = source.split_words(bits.size)
+        noisy, undecided = flip_by_top_byte(bits.ravel(), words.top, top)
+        noisy[undecided] ^= words.low(undecided) < low
+        return noisy.reshape(bits.shape)
 
     def log_likelihood(self, symbols: NDArray[np.uint8], seen: NDArray[Any]) -> NDArray[np.float64]:
         """ln P(seen | symbols) at each position."""

@@ -1,26 +1,27 @@
-"""Hashing kernels over flat arrays of item keys.
-
-Numba widens all integer arithmetic to 64 bits. The casts back to uint32 are what lets LLVM use
-32-bit lanes, sixteen to an AVX-512 register.
-"""
+"""Hashing kernels over flat arrays of item keys."""
 
 from typing import Any
 
 import numpy as np
-from numpy import uint32 as u32
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from privann.sets.kernels import mix
 from privann.support.jit import helper, kernel
 
-_CHUNK = 512  # items scrambled at a time; a multiple of 4
+_CHUNK = 512  # items scrambled at a time
+_WORD = ir.IntType(32)
+LANES = 32
 
 
 @helper
-def _scramble(key: int, salts: NDArray[np.uint64]) -> u64:
+def _scramble(key: int, first_salt: u64, second_salt: u64) -> u64:
     """Two rounds, so that no pattern in the keys reaches the linear hashes below."""
-    return mix(mix(u64(np.int64(key)) ^ salts[0]) + salts[1])
+    return mix(mix(u64(np.int64(key)) ^ first_salt) + second_salt)
 
 
 @helper
@@ -29,25 +30,44 @@ def _reduce(word: u64, size: int) -> u64:
     return ((word >> u64(32)) * u64(size)) >> u64(32)
 
 
-@helper
-def _linear(a: u32, b: u32, c: u32, item: u64) -> u32:
-    return u32(u32(a * u32(item)) + u32(b * u32(item >> u64(32))) + c)
+@intrinsic
+def lower_minima(
+    typing: Any, minima: Any, coefficients: Any, first: Any, halves: Any, count: Any
+) -> Any:
+    """Lower 32 minima, from ``first`` on, by a·low + b·high + c mod 2³² of ``count`` items.
 
+    The arrays are C-contiguous uint32. ``coefficients`` has the rows a, b and c, as long as
+    ``minima``, and ``halves`` the rows low and high. This is vector code because Numba's own
+    vectoriser keeps the minima in memory, and leaves a short sketch to scalar code.
+    """
+    vector = ir.VectorType(_WORD, LANES)
 
-@helper
-def _lower_minima(
-    minima: NDArray[np.uint32], coefficients: NDArray[np.uint32], items: NDArray[np.uint64]
-) -> None:
-    a, b, c = coefficients[0], coefficients[1], coefficients[2]
-    last = len(items) - 1
-    # Four items share each load of the coefficients. Repeating the last one changes no minimum.
-    for i in range(0, len(items), 4):
-        w, x = items[i], items[min(i + 1, last)]
-        y, z = items[min(i + 2, last)], items[min(i + 3, last)]
-        for k in range(len(minima)):
-            first = min(_linear(a[k], b[k], c[k], w), _linear(a[k], b[k], c[k], x))
-            second = min(_linear(a[k], b[k], c[k], y), _linear(a[k], b[k], c[k], z))
-            minima[k] = min(minima[k], min(first, second))
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def address(argument: int, *indices: Any) -> Any:
+            kind = signature.args[argument]
+            array = context.make_array(kind)(context, builder, args[argument])
+            return cgutils.get_item_pointer(context, builder, kind, array, indices)
+
+        def lanes_at(argument: int, *indices: Any) -> Any:
+            return builder.bitcast(address(argument, *indices), vector.as_pointer())
+
+        def in_every_lane(word: Any) -> Any:
+            in_first = builder.insert_element(vector(None), word, _WORD(0))
+            return builder.shuffle_vector(in_first, in_first, vector(None))
+
+        first, count = args[2], args[4]
+        rows = [context.get_constant(types.intp, row) for row in range(3)]
+        a, b, c = (builder.load(lanes_at(1, row, first), align=4) for row in rows)
+        least = cgutils.alloca_once_value(builder, builder.load(lanes_at(0, first), align=4))
+        with cgutils.for_range(builder, count) as item:
+            low, high = (in_every_lane(builder.load(address(3, r, item.index))) for r in rows[:2])
+            hashes = builder.add(builder.add(builder.mul(a, low), c), builder.mul(b, high))
+            so_far = builder.load(least)
+            lower = builder.icmp_unsigned("<", hashes, so_far)
+            builder.store(builder.select(lower, hashes, so_far), least)
+        builder.store(builder.load(least), lanes_at(0, first), align=4)
+
+    return types.void(minima, coefficients, types.intp, halves, types.intp), generate
 
 
 @kernel
@@ -60,17 +80,26 @@ def min_hash(
     buckets: int,
 ) -> NDArray[np.uint8]:
     """For each set and position, the bucket of the smallest hash of its items."""
-    symbols = np.empty((len(offsets) - 1, len(bucket_salts)), np.uint8)
-    minima = np.empty(len(bucket_salts), np.uint32)
-    items = np.empty(_CHUNK, np.uint64)
+    length = len(bucket_salts)
+    first_salt, second_salt = item_salts[0], item_salts[1]
+    symbols = np.empty((len(offsets) - 1, length), np.uint8)
+    minima = np.empty(-(-length // LANES) * LANES, np.uint32)
+    padded = np.zeros((3, len(minima)), np.uint32)
+    for term in range(3):
+        for k in range(length):
+            padded[term, k] = coefficients[term, k]
+    halves = np.empty((2, _CHUNK), np.uint32)
     for row in range(len(symbols)):
         minima[:] = 0xFFFFFFFF
         for start in range(offsets[row], offsets[row + 1], _CHUNK):
             count = min(_CHUNK, offsets[row + 1] - start)
             for i in range(count):
-                items[i] = _scramble(keys[u64(start) + u64(i)], item_salts)
-            _lower_minima(minima, coefficients, items[:count])
-        for k in range(len(minima)):
+                item = _scramble(keys[u64(start) + u64(i)], first_salt, second_salt)
+                halves[0, i] = item
+                halves[1, i] = item >> u64(32)
+            for first in range(0, length, LANES):
+                lower_minima(minima, padded, first, halves, count)
+        for k in range(length):
             symbols[row, k] = _reduce(mix(u64(minima[k]) ^ bucket_salts[k]), buckets)
     return symbols
 
@@ -80,8 +109,16 @@ def bloom_bits(
     offsets: NDArray[np.int64], keys: NDArray[Any], item_salts: NDArray[np.uint64], num_bits: int
 ) -> NDArray[np.uint8]:
     """For each set, 1 at every bit that one of its items hashes to."""
+    first_salt, second_salt = item_salts[0], item_salts[1]
     bits = np.zeros((len(offsets) - 1, num_bits), np.uint8)
+    positions = np.empty(_CHUNK, np.uint32)
     for row in range(len(bits)):
-        for i in range(offsets[row], offsets[row + 1]):
-            bits[row, _reduce(_scramble(keys[u64(i)], item_salts), num_bits)] = 1
+        for start in range(offsets[row], offsets[row + 1], _CHUNK):
+            count = min(_CHUNK, offsets[row + 1] - start)
+            # Two loops, since the first can be vectorised only without the scattered stores.
+            for i in range(count):
+                item = _scramble(keys[u64(start) + u64(i)], first_salt, second_salt)
+                positions[i] = _reduce(item, num_bits)
+            for i in range(count):
+                bits[row, positions[i]] = 1
     return bits

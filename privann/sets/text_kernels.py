@@ -7,13 +7,10 @@ merge byte loads. All hash arithmetic is uint64, since mixing it with int64 woul
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
+from privann.support.byte_vectors import MASK_BYTES, equal_mask, pointer_to, trailing_zeros
 from privann.support.jit import helper, kernel
 
 Bytes: TypeAlias = Any  # a pointer to uint8
@@ -23,31 +20,6 @@ _P2 = u64(0xC2B2AE3D27D4EB4F)
 _P3 = u64(0x165667B19E3779F9)
 _P4 = u64(0x85EBCA77C2B2AE63)
 _P5 = u64(0x27D4EB2F165667C5)
-
-
-@intrinsic
-def _pointer(typing: Any, array: Any) -> Any:
-    """Where a contiguous array starts. Passing the array would count references for each text."""
-    if array.layout != "C":
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.make_array(array)(context, builder, args[0]).data
-
-    return types.CPointer(array.dtype)(array), generate
-
-
-@intrinsic
-def _nul_mask(typing: Any, data: Any, at: Any) -> Any:
-    """A bit for each of the 64 bytes from ``data[at]`` on, set where the byte is 0."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(ir.IntType(8), 64)
-        address = builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer())
-        is_nul = builder.icmp_unsigned("==", builder.load(address, align=1), vector(None))
-        return builder.bitcast(is_nul, ir.IntType(64))
-
-    return types.uint64(data, types.int64), generate
 
 
 @helper
@@ -130,7 +102,7 @@ def _key(data: Bytes, start: u64, stop: u64) -> np.int64:
 @kernel
 def text_keys(data: NDArray[np.uint8], offsets: NDArray[Any], gap: int) -> NDArray[np.int64]:
     """The keys of texts that are in NFC: text i is ``data[offsets[i] : offsets[i + 1] - gap]``."""
-    text = _pointer(data)
+    text = pointer_to(data)
     keys = np.empty(len(offsets) - 1, np.int64)
     for i in range(len(keys)):
         keys[i] = _key(text, u64(offsets[i]), u64(offsets[i + 1] - gap))
@@ -140,17 +112,12 @@ def text_keys(data: NDArray[np.uint8], offsets: NDArray[Any], gap: int) -> NDArr
 @kernel
 def joined_text_keys(data: NDArray[np.uint8], max_bytes: int, keys: NDArray[np.int64]) -> bool:
     """Fill ``keys`` from texts that each end in NUL. False if their number or a length is wrong."""
-    text = _pointer(data)
+    text = pointer_to(data)
     start = count = 0
-    for at in range(0, len(data), 64):
-        ends = u64(0)
-        if at + 64 <= len(data):
-            ends = _nul_mask(text, at)
-        else:
-            for i in range(len(data) - at):
-                ends |= u64(text[at + i] == 0) << u64(i)
+    for at in range(0, len(data), MASK_BYTES):
+        ends = equal_mask(text, at, len(data), 0)
         while ends:
-            stop = at + int(np.int64(trailing_zeros(ends)))
+            stop = at + trailing_zeros(ends)
             if count == len(keys) or stop - start > max_bytes:
                 return False
             keys[u64(count)] = _key(text, u64(start), u64(stop))
