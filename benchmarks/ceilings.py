@@ -18,8 +18,9 @@ from benchmarks.searching import QUERIES, ROWS
 from benchmarks.sketching import HASHES, random_matrix
 from benchmarks.timing import generated, rr_minhash, seconds
 from privann.schemes.kernels import LANES, lower_minima
-from privann.search.simd import TILE, hamming_within, squared_gaps_within
-from privann.search.tiles import empty_tiles
+from privann.schemes.scheme import mechanism_of
+from privann.search.engines.simd import TILE, hamming_within, squared_gaps_within
+from privann.search.engines.tiles import empty_tiles
 from privann.support.jit import helper
 from privann.support.threads import map_threads, thread_count
 
@@ -99,9 +100,9 @@ def ceilings(options: argparse.Namespace) -> Checks:
         index, queries = privann.Index(scheme), generated(scheme, np.arange(QUERIES), 1)
         index.add(generated(scheme, np.arange(ROWS), 0))
         search = partial(index.search, engine="numba", threads=threads)
-        vectors = index._store.vectors
+        vectors = index._rows._store.vectors
         unit, ceiling, cells = "squared gaps", gaps, vectors.size
-        if scheme._codec.binary:
+        if mechanism_of(scheme).codec.binary:
             unit, ceiling, cells = "64-bit popcounts", popcounts, vectors.size / 8
         batch = rate(cells * QUERIES, partial(search, queries))
         batches.append(per_cycle(f"{label}, batch", unit, batch, ceiling))

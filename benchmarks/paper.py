@@ -7,6 +7,7 @@ The exit status is 1 if a figure is outside its tolerance.
 """
 
 import argparse
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from privann import MinHash, NoisyMinHash, PrivacyWarning, PrivannError, RRMinHa
 from privann.evaluation import GroundTruth, Quality, benchmark
 from privann.evaluation.report import baselines_of
 from privann.privacy.guarantee import rounded_up
+from privann.schemes.scheme import mechanism_of, wrapped
 
 TOLERANCE = 0.05
 MEASURES = "R@10 / R@50 / R@100 / Approx"
@@ -56,11 +58,8 @@ def with_noise_for(size: int, kind: Any, epsilon: float) -> Scheme:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PrivacyWarning)
         meant = kind(min_size=size, **settings)
-    scheme = kind._uncalibrated(
-        **{name: getattr(meant, name) for name in kind._PARAMETERS} | {"min_size": LASTFM_SIZE}
-    )
-    scheme._set(_level=meant._level)
-    return scheme
+    mechanism: Any = mechanism_of(meant)
+    return wrapped(kind, dataclasses.replace(mechanism, min_size=LASTFM_SIZE))
 
 
 def table_values(quality: Quality) -> list[float]:

@@ -22,6 +22,7 @@ from privann.evaluation import BenchmarkResult, GroundTruth, Quality, benchmark
 from privann.evaluation.benchmarking import QUERY_KINDS, RANKS, _sketched
 from privann.evaluation.plots import recall_figure
 from privann.evaluation.report import baselines_of, length_of, margin
+from privann.schemes.scheme import with_seed
 from privann.sets.convert import as_sets
 
 # The least R@10 that a release must reach, by mechanism, ε, kind of query and rank.
@@ -194,7 +195,7 @@ def estimate_errors(
     sets = as_sets(csr_array((np.ones(len(items)), items, size * np.arange(2 * BIAS_PAIRS + 1))))
     estimates = []
     for hash_seed, noise_seed in random.integers(1 << 53, size=(BIAS_SEEDS, 2)).tolist():
-        fresh = scheme._with_seed(hash_seed)
+        fresh = with_seed(scheme, hash_seed)
         sketches = _sketched(fresh, sets, noise_seed, 1)
         estimates.append(fresh.estimate(sketches[:BIAS_PAIRS], sketches[BIAS_PAIRS:]))
     return np.concatenate(estimates) - truth

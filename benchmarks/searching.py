@@ -15,6 +15,7 @@ from usearch import index as usearch
 import privann
 from benchmarks.reporting import Checks, print_table, save_plot
 from benchmarks.timing import duration, generated, rr_minhash, seconds
+from privann.schemes.scheme import mechanism_of
 from privann.support.threads import thread_count
 
 ROWS, QUERIES, K = 1 << 20, 512, 10
@@ -23,7 +24,7 @@ ROWS, QUERIES, K = 1 << 20, 512, 10
 def contenders(scheme: privann.Scheme, rows: int, threads: int) -> Callable[[int], dict[str, Any]]:
     """For a number of queries, each contender's search of the same generated sketches."""
     faiss.omp_set_num_threads(threads)
-    codec, stored = scheme._codec, generated(scheme, np.arange(rows), 0)
+    codec, stored = mechanism_of(scheme).codec, generated(scheme, np.arange(rows), 0)
     queries = generated(scheme, np.arange(QUERIES), 1)
     index, vectors = privann.Index(scheme), codec.to_vectors(stored.packed)
     index.add(stored)

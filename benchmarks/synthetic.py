@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from benchmarks.reporting import Checks, print_table, save_plot
 from privann import MinHash, NoisyMinHash, PrivacyWarning, RRMinHash, Scheme, Sketches
 from privann.privacy.source import NoiseSource
+from privann.schemes.scheme import mechanism_of, with_seed
 from privann.sets.convert import as_sets
 from privann.sets.ids import Ids
 
@@ -81,15 +82,19 @@ def absolute_errors(
     # Positions are hashed independently, so the first K of the longest sketch are a sketch too.
     longest = MinHash(num_hashes=max(LENGTHS), buckets=buckets)
     seeds = random.integers(1 << 53, size=runs).tolist()
-    symbols = np.stack([longest._hasher(seed)(sets, slice(0, len(sets))) for seed in seeds], axis=1)
+    hashers = (mechanism_of(with_seed(longest, seed)).hasher() for seed in seeds)
+    symbols = np.stack([hasher(sets, slice(0, len(sets))) for hasher in hashers], axis=1)
     firsts, seconds = np.concatenate([symbols[0]] * len(shared)), np.concatenate(symbols[1:])
     source, ids = NoiseSource(random.bytes(32)), Ids(np.arange(len(firsts)))
 
     def estimates(scheme: Any) -> np.ndarray:
         noisy = (
-            scheme._perturb(side[:, : scheme.num_hashes], source) for side in (firsts, seconds)
+            mechanism_of(scheme).perturb(side[:, : scheme.num_hashes], source)
+            for side in (firsts, seconds)
         )
-        return scheme.estimate(*(Sketches(scheme, ids, scheme._codec.pack(side)) for side in noisy))
+        return scheme.estimate(
+            *(Sketches(scheme, ids, mechanism_of(scheme).codec.pack(side)) for side in noisy)
+        )
 
     errors = {}
     for curve in curves:

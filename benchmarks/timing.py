@@ -9,6 +9,7 @@ import numpy as np
 
 import privann
 from privann.privacy.source import NoiseSource
+from privann.schemes.scheme import mechanism_of
 from privann.sets.ids import Ids
 
 
@@ -33,13 +34,15 @@ def duration(value: float) -> str:
 
 def generated(scheme: privann.Scheme, ids: Any, seed: int) -> privann.Sketches:
     """Sketches of unrelated users: random symbols, or filters of varied fill, with real noise."""
-    random, codec = np.random.default_rng(seed), scheme._codec
+    random, codec = np.random.default_rng(seed), mechanism_of(scheme).codec
     packed = np.empty((len(ids), codec.packed_bytes), np.uint8)
     for rows in codec.blocks(len(ids)):
         count = rows.stop - rows.start
-        fill = 128 if scheme._smallest_set else random.integers(5, 50, (count, 1))
+        fill = 128 if mechanism_of(scheme).smallest_set else random.integers(5, 50, (count, 1))
         symbols = (random.integers(256, size=(count, codec.length), dtype="u1") < fill).view("u1")
-        packed[rows] = codec.pack(scheme._perturb(symbols, NoiseSource.insecure(seed, rows.start)))
+        packed[rows] = codec.pack(
+            mechanism_of(scheme).perturb(symbols, NoiseSource.insecure(seed, rows.start))
+        )
     return privann.Sketches(scheme, Ids.of(ids), packed, _insecure=True)
 
 

@@ -16,14 +16,16 @@ REFUSED = 2
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A refusal is one message and exit status 2."""
-    from privann.cli.app import app
+    from privann.cli.app import make_app
 
     console.prepare_streams()
     try:
         with warnings.catch_warnings(), listening(console.progress_bar):
             warnings.showwarning = console.show_warning
             try:
-                app(arguments, prog_name="privann")
+                make_app(sys.argv[1:] if arguments is None else arguments)(
+                    arguments, prog_name="privann"
+                )
             finally:
                 sys.stdout.flush()
     except PrivannError as error:

@@ -1,17 +1,61 @@
 """The list of commands."""
 
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
 
 from privann import __version__
-from privann.cli import audit, bench, build, demo, info, init, plan, query, sketch
+from privann.cli import audit, bench, build, demo, hubs, info, init, plan, query, sketch
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,  # they would print local variables, which may be raw items
-)
+
+def make_app(arguments: Sequence[str]) -> typer.Typer:
+    """The commands, for one command line.
+
+    The flags of a scheme come from the registered mechanisms, which load NumPy. So a command gets
+    them only if the line names it.
+    """
+
+    def with_scheme(command: Callable[..., None], grid: bool = False) -> Callable[..., None]:
+        if command.__name__ not in arguments:
+            return _listed_only(command)
+        from privann.cli.scheme_flags import with_scheme_flags
+
+        return with_scheme_flags(command, grid=grid)
+
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,  # they would print local variables, which may be raw items
+    )
+    app.callback()(_root)
+    for command in (
+        demo.demo,
+        plan.plan,
+        with_scheme(init.init),
+        sketch.sketch,
+        build.build,
+        build.add,
+        build.remove,
+        query.query,
+        hubs.hubs,
+        info.info,
+        with_scheme(bench.bench, grid=True),
+        audit.audit,
+    ):
+        app.command()(command)
+    return app
+
+
+def _listed_only(command: Callable[..., None]) -> Callable[..., None]:
+    """A command's name and summary, for the list in ``--help``."""
+
+    def entry() -> None:
+        raise AssertionError("a command that the line does not name cannot run")
+
+    entry.__name__ = command.__name__
+    entry.__doc__ = command.__doc__
+    return entry
 
 
 def _show_version(asked: bool) -> None:
@@ -20,26 +64,9 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
     """Nearest-neighbour search over private sets, with local differential privacy."""
-
-
-for _command in (
-    demo.demo,
-    plan.plan,
-    init.init,
-    sketch.sketch,
-    build.build,
-    build.add,
-    build.remove,
-    query.query,
-    info.info,
-    bench.bench,
-    audit.audit,
-):
-    app.command()(_command)

@@ -25,7 +25,7 @@ _LEGEND = (
 
 
 def _scheme(text: str) -> Any:
-    return Option(help=text, rich_help_panel="Schemes", show_default=False)
+    return Option(help=text, rich_help_panel="Scheme", show_default=False)
 
 
 def _measuring(text: str, *names: str) -> Any:
@@ -36,19 +36,11 @@ def _measuring(text: str, *names: str) -> Any:
 def bench(
     file: Annotated[Path, Argument(help="Users' sets: public or test data.")],
     inputs: InputOptions,
-    mechanism: Annotated[
-        list[str] | None, _scheme("rr, noisy, bloom or minhash; repeat it. Default: all private.")
-    ] = None,
-    epsilon: Annotated[list[float] | None, _scheme("The privacy budget ε; repeat it.")] = None,
-    num_hashes: Annotated[list[int] | None, _scheme("Length; repeat it. Default: chosen.")] = None,
-    num_bits: Annotated[list[int] | None, _scheme("Length, for bloom; repeat it.")] = None,
+    mechanism: list[str] | None,
+    keywords: dict[str, list[Any]],
     min_size: Annotated[
         int | None, _scheme("Leave out smaller sets, and protect this size. Default: the smallest.")
     ] = None,
-    delta: Annotated[float | None, _scheme("The highest δ; 1e-4 if left out.")] = None,
-    buckets: Annotated[int | None, _scheme("The range of a hash; 2 if left out.")] = None,
-    protected_items: Annotated[int | None, _scheme("Items that ε covers; 1 if left out.")] = None,
-    calibration: Annotated[str | None, _scheme("exact (the default) or paper.")] = None,
     query_by: Annotated[
         list[str] | None, _measuring("sketch (the default), or set: the user's own; repeat it.")
     ] = None,
@@ -71,17 +63,7 @@ def bench(
     from privann.evaluation import GroundTruth, benchmark, report
     from privann.evaluation.settings import chosen_mechanisms, scheme_grid
 
-    single = {
-        "delta": delta,
-        "buckets": buckets,
-        "protected_items": protected_items,
-        "calibration": calibration,
-    }
-    choices: dict[str, list[Any]] = {
-        **{"epsilon": epsilon or [], "num_hashes": num_hashes or [], "num_bits": num_bits or []},
-        **{name: [] if value is None else [value] for name, value in single.items()},
-    }
-    kinds = chosen_mechanisms(mechanism or [], choices)
+    kinds = chosen_mechanisms(mechanism or [], keywords)
     if plot:
         from privann.evaluation import plots
 
@@ -91,7 +73,7 @@ def bench(
     sets, queries = _users_and_queries(file, inputs, min_size)
     if min_size is None:
         min_size = int(min(part.sizes.min() for part in (sets, queries or sets)))
-    schemes = scheme_grid(kinds, choices, min_size, int(np.median(sets.sizes)))
+    schemes = scheme_grid(kinds, keywords, min_size, int(np.median(sets.sizes)))
     truth = GroundTruth(
         sets, queries, k=k, min_similarity=min_similarity, max_queries=max_queries, seed=seed or 0
     )

@@ -69,11 +69,13 @@ def add(
 ) -> None:
     """Add sketches to a saved index."""
     from privann import Index
+    from privann.search.index import rows_of
     from privann.storage.files import open_sketches
 
     with locked(index_file):
         index = Index.load(index_file)
-        before, taken = len(index), None if replace else index._store.taken
+        before = len(index)
+        taken = None if replace else rows_of(index).taken
         for path in files:
             with open_sketches(path, index.scheme, skip_bad_reports, taken) as contents:
                 index.add(contents.to_sketches(), replace)

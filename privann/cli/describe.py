@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 from privann.cli.console import notice
 from privann.privacy.guarantee import rounded_up
+from privann.support.errors import plural
 
 if TYPE_CHECKING:
-    from privann.schemes.base import Scheme
+    from privann import Scheme
 
 ADVANTAGE_MEANING = (
     "advantage: how well the best attacker, who knows the rest of a set, tells from its sketch "
@@ -15,21 +16,23 @@ ADVANTAGE_MEANING = (
 INSECURE = "not private: made with an insecure noise seed"
 
 
-def flag(keyword: str) -> str:
-    return "--" + keyword.replace("_", "-")
+def guarantee_facts(
+    scheme: "Scheme", private: bool = True, items: int | None = None
+) -> dict[str, str]:
+    """What a user gets, with each figure explained. By default, for the protected items."""
+    from privann.schemes.scheme import mechanism_of
 
-
-def guarantee_facts(scheme: "Scheme", private: bool = True) -> dict[str, str]:
-    """What a user gets, with each figure explained."""
     if not scheme.private:
         return {"Guarantee": str(scheme.guarantee)}
     if not private:
         return {"Guarantee": INSECURE}
-    promise, items = scheme.guarantee, scheme._fields()["protected_items"]
-    sets = f"sets of {scheme._smallest_set:,} or more" if scheme._smallest_set else "any set"
+    mechanism = mechanism_of(scheme)
+    items = items or mechanism.protected_items
+    promise = scheme.guarantee_for(items)
+    sets = f"sets of {mechanism.smallest_set:,} or more" if mechanism.smallest_set else "any set"
     return {
         "Guarantee": f"ε = {rounded_up(promise.epsilon, 6)}, δ = {rounded_up(promise.delta)}, "
-        f"for any {items:,} item{'s' * (items > 1)} of {sets}",
+        f"for any {plural(items, 'item')} of {sets}",
         "Advantage": f"{rounded_up(promise.advantage)} for the best attacker "
         f"(0 is a coin toss, 1 is certainty)",
         "Worst case": f"ε = {rounded_up(promise.worst_case_epsilon, 4)}, "
@@ -38,10 +41,13 @@ def guarantee_facts(scheme: "Scheme", private: bool = True) -> dict[str, str]:
 
 
 def scheme_facts(scheme: "Scheme", private: bool = True) -> dict[str, Any]:
-    names = scheme._PARAMETERS + scheme._CALIBRATED
+    from privann.schemes.scheme import mechanism_of
+
+    mechanism = mechanism_of(scheme)
+    names = mechanism.parameters + mechanism.calibrated
     return {
         "Mechanism": f"{scheme.mechanism} ({type(scheme).__name__})",
-        "Parameters": ", ".join(f"{name}={getattr(scheme, name)}" for name in names),
+        "Parameters": ", ".join(f"{name}={getattr(mechanism, name)}" for name in names),
         "Fingerprint": scheme.fingerprint,
         "Sketch size": f"{scheme.sketch_bytes:,} bytes a user",
         **guarantee_facts(scheme, private),

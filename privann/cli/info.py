@@ -25,6 +25,7 @@ def info(
 ) -> None:
     """Describe a scheme, sketches or an index, or show how a file of sets is read."""
     from privann import load_scheme
+    from privann.schemes.scheme import require_same
     from privann.storage.kinds import Kind, kind_of
 
     expected, kind = load_scheme(scheme) if scheme else None, kind_of(file)
@@ -33,7 +34,7 @@ def info(
     if kind is Kind.SCHEME:
         found = load_scheme(file)
         if expected is not None:
-            expected._require_same(found, f"the sketches of {file} would")
+            require_same(expected, found, f"the sketches of {file} would")
         facts = scheme_facts(found)
     elif kind is Kind.OTHER:
         facts = sets_facts(file, inputs, expected)

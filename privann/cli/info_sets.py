@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 def sets_facts(file: Path, inputs: InputOptions, scheme: "Scheme | None") -> dict[str, Any]:
     import numpy as np
 
+    from privann.schemes.scheme import mechanism_of
+
     sets, description = inputs.describe(file)
     facts = {label[:1].upper() + label[1:]: value for label, value in description.items()}
     facts["Users"] = f"{len(sets):,}"
@@ -20,9 +22,9 @@ def sets_facts(file: Path, inputs: InputOptions, scheme: "Scheme | None") -> dic
         labels = ("smallest", "10 %:", "median", "90 %:", "largest")
         facts["Set sizes"] = ", ".join(f"{a} {n:,}" for a, n in zip(labels, sizes, strict=True))
     if len(sets) and scheme is not None:
-        small = int((sets.sizes < scheme._smallest_set).sum())
+        small = int((sets.sizes < mechanism_of(scheme).smallest_set).sum())
         facts["Too small"] = (
             f"{small:,} sets ({small / len(sets):.1%}) are below the scheme's min_size of "
-            f"{scheme._smallest_set:,}"
+            f"{mechanism_of(scheme).smallest_set:,}"
         )
     return facts

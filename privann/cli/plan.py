@@ -52,9 +52,11 @@ def plan(
 
 
 def _full_row(option: "Recommendation") -> dict[str, Any]:
+    from privann.schemes.scheme import mechanism_of
+
     scheme = option.scheme
     return {
-        **{"mechanism": scheme.mechanism, "length": scheme._codec.length},
+        **{"mechanism": scheme.mechanism, "length": mechanism_of(scheme).length},
         **{"bytes": scheme.sketch_bytes, **vars(scheme.guarantee)},
         **{"error": option.error, "recall": option.recall, "chance": option.chance},
         **{"near_chance": option.near_chance, "command": option.command},
@@ -62,9 +64,11 @@ def _full_row(option: "Recommendation") -> dict[str, Any]:
 
 
 def _short_row(option: "Recommendation") -> dict[str, Any]:
+    from privann.schemes.scheme import mechanism_of
+
     scheme, promise = option.scheme, option.scheme.guarantee
     return {
-        **{"mechanism": scheme.mechanism, "length": scheme._codec.length},
+        **{"mechanism": scheme.mechanism, "length": mechanism_of(scheme).length},
         **{"bytes per user": scheme.sketch_bytes, "ε": rounded_up(promise.epsilon, 6)},
         **{"δ": rounded_up(promise.delta), "error": option.error},
         **({} if option.recall is None else {"recall": option.recall}),
@@ -73,6 +77,8 @@ def _short_row(option: "Recommendation") -> dict[str, Any]:
 
 
 def _explain(options: list["Recommendation"]) -> None:
+    from privann.schemes.scheme import mechanism_of
+
     print()
     write_prose(
         "error: how far an estimated similarity typically lies from the true one. Similarity runs "
@@ -86,7 +92,7 @@ def _explain(options: list["Recommendation"]) -> None:
     write_prose(f"{ADVANTAGE_MEANING} The same ε can mean very different advantages.")
     write_prose("δ: roughly, the chance that the promise of ε fails for a user.")
     for option in options:
-        least = option.scheme._smallest_set
+        least = mechanism_of(option.scheme).smallest_set
         sets = f"sets of {least:,} items or more" if least else "sets of any size"
         print(f"\n{type(option.scheme).__name__} protects {sets}.")
         if option.near_chance:

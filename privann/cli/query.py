@@ -1,6 +1,7 @@
 """privann query"""
 
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,17 +11,17 @@ from typer import Argument, Option
 from privann.cli.console import notice
 from privann.cli.describe import mark_if_not_private
 from privann.cli.inputs import InputOptions, with_input_options
-from privann.cli.output import Format, FormatOption, write_rows
+from privann.cli.output import Format, FormatOption
+from privann.cli.results import EValues, MaxEValue, write_neighbors
 from privann.cli.shards import warn_of_missing_shards
 from privann.support.errors import BadValueError
-from privann.support.threads import spans
+from privann.support.progress import listening
 
 if TYPE_CHECKING:
     from privann import Neighbors
     from privann.cluster import ShardedIndex
 
 _DEFAULT_K = 10
-_COLUMNS = ("query", "rank", "id", "score", "stderr")
 
 
 @with_input_options
@@ -37,10 +38,11 @@ def query(
         int | None, Option("-k", "--k", help="Results a query: 10, or all with --min-score.")
     ] = None,
     min_score: Annotated[float | None, Option(help="Leave out scores below this.")] = None,
+    max_e_value: MaxEValue = None,
     allow: Annotated[list[str] | None, Option(help="Return only these ids; repeat it.")] = None,
     exclude: Annotated[list[str] | None, Option(help="Never return this id; repeat it.")] = None,
     rank: Annotated[str, Option(help="estimate, or posterior after build --prior.")] = "estimate",
-    engine: Annotated[str, Option(help="auto, faiss or numba; the answers are equal.")] = "auto",
+    engine: Annotated[str, Option(help="Which code searches; the answers are equal.")] = "auto",
     threads: Annotated[int | None, Option(help="Default: all cores; 1 on a cluster.")] = None,
     scheme: Annotated[Path | None, Option(help="The scheme; .jsonl shards need it.")] = None,
     scheduler: Annotated[
@@ -49,10 +51,15 @@ def query(
     workers: Annotated[
         int | None, Option(metavar="N", help="Search on N Dask workers started on this machine.")
     ] = None,
+    e_values: EValues = False,
     form: FormatOption = Format.table,
 ) -> None:
     """Find the most similar users."""
     from privann import Index, load_scheme, load_sketches
+    from privann.schemes.encoding import require_hashable
+    from privann.schemes.scheme import mechanism_of, require_same
+    from privann.search.index import rows_of
+    from privann.search.streaming import in_batches
     from privann.storage.files import is_reports
 
     if sum(map(bool, (ids, sketches, sets, everyone))) != 1:
@@ -63,8 +70,13 @@ def query(
         raise BadValueError("--scheduler uses a running cluster and --workers starts one; give one")
     k = _DEFAULT_K if k is None and min_score is None else k
     options: Any = {
-        **{"min_score": min_score, "allow": allow or None, "exclude": exclude or None},
-        **{"rank": rank, "engine": engine, "threads": threads},
+        "min_score": min_score,
+        "max_e_value": max_e_value,
+        "allow": allow or None,
+        "exclude": exclude or None,
+        "rank": rank,
+        "engine": engine,
+        "threads": threads,
     }
     expected = load_scheme(scheme) if scheme else None
     warn_of_missing_shards(files)
@@ -73,7 +85,7 @@ def query(
         if scheduler is not None or workers is not None:
             from privann import cluster
             from privann.cluster.clients import local_client, remote_client
-            from privann.cluster.index import shard_request
+            from privann.cluster.index import search_everyone, shard_request
 
             shard_request(k, options)  # refuse a wrong option before the shards are loaded
             client = stack.enter_context(
@@ -83,27 +95,33 @@ def query(
         elif len(files) == 1 and not is_reports(files[0]):
             index = Index.load(files[0])
             if expected:
-                expected._require_same(index.scheme, f"the sketches of {files[0]}")
+                require_same(expected, index.scheme, f"the sketches of {files[0]}")
         else:
             index = Index.from_files(files, expected)
         mark_if_not_private(index.private, "this index")
+        depth = len(index) if k is None else min(k, len(index))
         batches: Iterable[Neighbors]
         if sketches:
-            batches = [index.search(load_sketches(sketches, index.scheme), k, **options)]
+            noisy = load_sketches(sketches, index.scheme)
+            batches = in_batches(
+                lambda some: index.search(noisy[some], k, **options), noisy.id_column, depth
+            )
         elif sets:
             notice("The sets of --sets are hashed without noise: these queries have no privacy")
-            batches = [index.search_sets(inputs.read(sets), k, **options)]
+            raw = inputs.read(sets)
+            require_hashable(mechanism_of(index.scheme), raw)
+            batches = in_batches(
+                lambda some: index.search_sets(raw[some], k, **options), raw.id_column, depth
+            )
         elif ids:
             batches = [index.search_ids(ids, k, **options)]
         elif isinstance(index, Index):
-            batches = [index.search_ids(index.ids, k, **options)]
+            users, _ = rows_of(index).ids()
+            batches = in_batches(
+                lambda some: index.search_ids(users[some].to_numpy(), k, **options), users, depth
+            )
         else:
-            batches = index._search_everyone(k, **options)
-        write_rows(_COLUMNS, _rows(batches), form)
-
-
-def _rows(batches: Iterable["Neighbors"]) -> Iterator[tuple[Any, ...]]:
-    for found in batches:
-        columns = found._columns()
-        for some in spans(len(columns["id"]), 1 << 16):
-            yield from zip(*(columns[name][some].tolist() for name in _COLUMNS), strict=True)
+            batches = search_everyone(index, k, **options)
+        if sys.stdout.isatty():  # a bar would be drawn over the results
+            stack.enter_context(listening())
+        write_neighbors(batches, form, e_values)

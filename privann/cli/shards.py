@@ -45,6 +45,7 @@ def warn_of_missing_shards(files: list[Path]) -> None:
 
 def write_shards(index: "Index", paths: list[Path]) -> list[int]:
     """Divide the users evenly and in order. Returns how many each file has."""
+    from privann.search.index import rows_of
     from privann.storage.hdf5_file import write_hdf5
 
     targets = [Path(os.path.realpath(path)) for path in paths]  # write through links
@@ -55,7 +56,8 @@ def write_shards(index: "Index", paths: list[Path]) -> list[int]:
             if path.exists() and not path.is_file():
                 raise FileError(f"cannot write {path}: it is not a regular file; move it away")
             try:
-                write_hdf5(draft, index._store.contents({}, slice(*bounds[number : number + 2])))
+                with rows_of(index).contents(slice(bounds[number], bounds[number + 1])) as part:
+                    write_hdf5(draft, part)
             except FileError as error:
                 raise type(error)(str(error).replace(str(draft), str(path))) from None
         _swap_in(drafts, targets)

@@ -3,26 +3,28 @@
 import dataclasses
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import TYPE_CHECKING, Self, Unpack
 
 import numpy as np
 
 from privann.cluster import shard
 from privann.cluster.keeper import Keeper
-from privann.cluster.merging import joined, merged
+from privann.cluster.merging import merged
 from privann.cluster.repeats import require_no_repeats
-from privann.schemes.base import Scheme, require_scheme
 from privann.schemes.codecs import Packed
-from privann.schemes.registry import parse_scheme
+from privann.schemes.scheme import Scheme, hash_queries, mechanism_of, require_same, require_scheme
+from privann.schemes.scheme_file import parse_scheme
 from privann.schemes.sketches import Sketches
-from privann.search.index import checked_queries, path_list
+from privann.search.gathering import path_list
+from privann.search.index import checked_queries
 from privann.search.neighbors import Neighbors
 from privann.search.request import Request, SearchOptions
+from privann.search.results import Results, Strangers
 from privann.search.store import unknown_ids
-from privann.sets.batch import offsets_of
-from privann.sets.ids import Ids
+from privann.sets.ids import Ids, UserId
+from privann.sets.types import SetsLike
 from privann.storage.files import is_reports
-from privann.support.errors import BadValueError, located
+from privann.support.errors import BadValueError, located, plural
 from privann.support.files import PathLike, as_path
 from privann.support.progress import progress
 from privann.support.threads import spans, thread_count
@@ -77,11 +79,9 @@ class ShardedIndex:
         return sum(summary.count for summary in self._summaries)
 
     def __repr__(self) -> str:
-        shards = len(self._summaries)
-        return (
-            f"<ShardedIndex: {len(self):,} users in {shards:,} shard{'s' * (shards > 1)}"
-            f"{', not private' * (not self.private)}, {self.scheme!r}>"
-        )
+        shards = plural(len(self._summaries), "shard")
+        marker = "" if self.private else ", not private"
+        return f"<ShardedIndex: {len(self):,} users in {shards}{marker}, {self.scheme!r}>"
 
     def close(self) -> None:
         """Free the shards on the workers. So does dropping the index, or closing the client."""
@@ -101,15 +101,15 @@ class ShardedIndex:
         return self._search(queries.id_column, queries.packed, shard_request(k, options))
 
     def search_sets(
-        self, sets: Any, k: int | None = 10, **options: Unpack[SearchOptions]
+        self, sets: SetsLike, k: int | None = 10, **options: Unpack[SearchOptions]
     ) -> Neighbors:
         """As ``search``, for raw sets. They are hashed here; the hashes travel with no noise."""
         request = shard_request(k, options)
-        hashes = self.scheme._hash_queries(sets, thread_count(options.get("threads")))
+        hashes = hash_queries(self.scheme, sets, thread_count(options.get("threads")))
         return self._search(hashes.id_column, hashes.packed, request, noisy=False)
 
     def search_ids(
-        self, ids: Iterable[Any], k: int | None = 10, **options: Unpack[SearchOptions]
+        self, ids: Iterable[UserId], k: int | None = 10, **options: Unpack[SearchOptions]
     ) -> Neighbors:
         """As ``search``, for indexed users. Each is left out of their own answer."""
         asking, request = Ids.of(ids), shard_request(k, options)
@@ -118,7 +118,6 @@ class ShardedIndex:
     def _search_everyone(
         self, k: int | None, **options: Unpack[SearchOptions]
     ) -> Iterator[Neighbors]:
-        """``search_ids`` for all users in the order of the files, a batch at a time."""
         request = shard_request(k, options)
         with progress("Searching", len(self)) as advance:
             for number, summary in enumerate(self._summaries):
@@ -131,20 +130,32 @@ class ShardedIndex:
         self, ids: Ids, packed: Packed, request: Request, noisy: bool = True, indexed: bool = False
     ) -> Neighbors:
         self._keeper.require_open()
-        k, batches = request.k, []
-        if indexed and k is not None:  # one of a shard's best may be the user who asks
-            request = dataclasses.replace(request, k=k + 1)
+        # One of a shard's best may be the user who asks, and e-values count the users of all.
+        deeper = request.k + 1 if indexed and request.k is not None else request.k
+        for_shards = dataclasses.replace(request, k=deeper, max_e_value=None)
+        batches = []
+        searched = np.zeros(len(ids), np.int64)
         with progress("Searching", len(ids)) as advance:
-            for some in spans(len(ids), self._batch_size(request)):
-                found = self._keeper.ask(partial(shard.neighbors, packed[some], noisy, request))
-                batches.append(merged(found, k, ids[some] if indexed else None))
+            for some in spans(len(ids), self._batch_size(for_shards)):
+                found = self._keeper.ask(partial(shard.neighbors, packed[some], noisy, for_shards))
+                own = ids[some] if indexed else None
+                batches.append(merged([results for results, _ in found], request.k, own))
+                searched[some] = sum(users for _, users in found)
                 advance(some.stop - some.start)
-        results = joined(batches)
+        if indexed:
+            searched -= request.admits(ids)
+        mechanism = mechanism_of(self.scheme)
+        estimator = mechanism.estimator(noisy)
+        summaries = estimator.query_summaries(mechanism.codec.to_vectors(packed))
         integers = all(summary.all_integers for summary in self._summaries)
-        return Neighbors(
-            *(ids, offsets_of(results.counts), results.ids, results.scores, results.stderr),
-            *(integers, integers if indexed else None),
+        neighbors = Neighbors(
+            ids,
+            Results.joined(batches),
+            Strangers(estimator, summaries, searched),
+            integer_ids=integers,
+            integer_queries=integers if indexed else None,
         )
+        return neighbors.up_to_e_value(request.max_e_value)
 
     def _sketches_of(self, ids: Ids) -> Packed:
         packed = np.empty((len(ids), self.scheme.sketch_bytes), np.uint8)
@@ -162,6 +173,13 @@ class ShardedIndex:
             return min(most, _THRESHOLD_BATCH)
         results = sum(min(request.k, summary.count) for summary in self._summaries)
         return min(most, _BATCH_RESULTS // max(results, 1))
+
+
+def search_everyone(
+    index: ShardedIndex, k: int | None, **options: Unpack[SearchOptions]
+) -> Iterator[Neighbors]:
+    """``search_ids`` for all users in the order of the files, a batch at a time."""
+    return index._search_everyone(k, **options)
 
 
 def shard_request(k: int | None, options: SearchOptions) -> Request:
@@ -190,9 +208,9 @@ def _opened(keeper: Keeper, scheme: Scheme | None) -> tuple[Scheme, list[shard.S
     summaries = keeper.ask(shard.summary)
     expected = expected or _scheme_of(summaries[0])
     for number, summary in enumerate(summaries):
-        if summary.scheme_json != expected._to_json():
+        if summary.scheme_json != mechanism_of(expected).to_json():
             with located(paths[number]):
-                expected._require_same(_scheme_of(summary), what)
+                require_same(expected, _scheme_of(summary), what)
         keeper.amend(number, digest=summary.digest)
     return expected, summaries
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from privann.cluster.keeper import Homes, Keeper
 from privann.cluster.shard import Reply, Summary
-from privann.search.index import Index
-from privann.sets.ids import Ids, colliding, tie_order
+from privann.search.index import Index, rows_of
+from privann.sets.ids import colliding, tie_order
 from privann.support.errors import BadValueError, quoted
 from privann.support.threads import spans
 
@@ -51,7 +51,7 @@ def _start_round(keeper: Keeper, waiting: range, parts: int, homes: Homes) -> li
 
 
 def _keys_in_part(part: int, parts: int, index: Index) -> NDArray[np.int64]:
-    keys = index._store.table.ids.keys
+    keys = rows_of(index).ids()[0].keys
     blocks = (keys[rows] for rows in spans(len(keys), _BLOCK_KEYS))
     return np.concatenate([keys[:0], *(b[tie_order(b) % parts == part] for b in blocks)])
 
@@ -67,9 +67,7 @@ def _repeated_key(*replies: Reply) -> Reply:
 
 
 def _id_with_key(key: int, index: Index) -> int | str | None:
-    table = index._store.table
-    row = table.rows_by_key(Ids(np.array([key], np.int64)))[0]
-    return None if row < 0 else table.ids.form(row)
+    return rows_of(index).id_with_key(key)
 
 
 def _refusal(keeper: Keeper, key: int) -> BadValueError:

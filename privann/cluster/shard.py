@@ -14,12 +14,12 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from privann.schemes.base import Scheme
 from privann.schemes.codecs import Packed
+from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.sketches import Sketches
-from privann.search.index import Index
-from privann.search.neighbors import Neighbors
+from privann.search.index import Index, rows_of
 from privann.search.request import Request
+from privann.search.results import Results
 from privann.sets.ids import Ids
 from privann.support.errors import PrivannError, StateError
 from privann.support.files import reading
@@ -107,36 +107,41 @@ class Summary:
 
 
 def summary(index: Index) -> Summary:
-    table = index._store.table
-    keys = table.ids.keys
+    ids, all_integers = rows_of(index).ids()
     return Summary(
-        *(index.scheme._to_json(), len(index), index.private, table.all_integers),
-        (int(keys.min()), int(keys.max())) if len(keys) else None,
-        _digest(index),
+        scheme_json=mechanism_of(index.scheme).to_json(),
+        count=len(ids),
+        private=index.private,
+        all_integers=all_integers,
+        key_range=(int(ids.keys.min()), int(ids.keys.max())) if len(ids) else None,
+        digest=_digest(index),
     )
 
 
 def _digest(index: Index) -> str:
     """Of what was loaded, not of the file, which could be replaced between two readings."""
     digest = xxhash.xxh3_128(f"{index.scheme.fingerprint} {index.private} {len(index)}".encode())
-    for array in (index._store.table.ids.keys, index._store.vectors):
-        digest.update(array.reshape(-1).view(np.uint8).data)
+    with rows_of(index).contents() as contents:
+        digest.update(contents.ids.keys.view(np.uint8).data)
+        for block in contents.blocks:
+            digest.update(block.data)
     return digest.hexdigest()
 
 
-def neighbors(packed: Packed, noisy: bool, request: Request, index: Index) -> Neighbors:
-    """The shard's own best. The queries come without their ids, which no worker needs."""
+def neighbors(
+    packed: Packed, noisy: bool, request: Request, index: Index
+) -> tuple[Results, NDArray[np.int64]]:
+    """The shard's own best, and among how many users. No worker needs the queries' ids."""
     queries = Sketches(index.scheme, Ids(np.arange(len(packed))), packed)
-    return index._search(queries, noisy, request)
+    found = rows_of(index).search(queries, noisy, request)
+    return found.results, found.strangers.searched
 
 
 def sketches_of(ids: Ids, index: Index) -> tuple[NDArray[np.intp], Packed]:
     """The positions in ``ids`` of the users who are in this shard, and their sketches."""
-    rows = index._store.table.rows_of(ids)
-    here = np.flatnonzero(rows >= 0)
-    return here, index._store.codec.from_vectors(index._store.vectors[rows[here]])
+    return rows_of(index).sketches_of(ids)
 
 
 def users_in(rows: slice, index: Index) -> tuple[Ids, Packed]:
-    store = index._store
-    return store.table.ids[rows], store.codec.from_vectors(store.vectors[rows])
+    with rows_of(index).contents(rows) as contents:
+        return contents.ids, contents.to_sketches().packed

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
-from privann.schemes.base import Scheme, require_scheme
 from privann.schemes.estimator import Floats
+from privann.schemes.scheme import Scheme, mechanism_of, require_scheme, with_seed
 from privann.sets.batch import Sets
 from privann.sets.ids import Ids
 from privann.support import checks
@@ -70,13 +70,25 @@ def audit(
         trials: pairs of neighbours. By default 500,000, or fewer for long sketches of large sets.
         confidence: a correct scheme is accused with probability at most 1 − confidence.
         seed: makes the audit repeatable. By default it draws from the secure source, as users do.
+
+    Returns:
+        Lower bounds on ε and on the advantage, beside the claim.
+
+    Raises:
+        PrivannError: if the scheme is not private, or a value is out of range.
+
+    Example:
+        >>> import privann
+        >>> scheme = privann.RRBloom(epsilon=2, num_bits=16)
+        >>> privann.evaluation.audit(scheme, trials=400, seed=1).violated
+        False
     """
     if not require_scheme(scheme).private:
         raise BadValueError("this scheme is not private and claims nothing; audit one with noise")
     confidence = checks.real("confidence", confidence, 0, 1)
     game = _Game(scheme, None if seed is None else checks.integer("seed", seed, 0))
     if trials is None:
-        affordable = 2e11 / ((game.union + 500) * (scheme._codec.length + 64))
+        affordable = 2e11 / ((game.union + 500) * (game.mechanism.length + 64))
         trials = int(min(max(affordable, 2_000), 500_000))
     trials = checks.integer("trials", trials, 100, 10**8)
 
@@ -92,9 +104,12 @@ def audit(
     risk = (1 - confidence) / rates.size
     true_positive = _at_least(rates[0], trials, risk)
     false_positive = 1 - _at_least(trials - rates[1], trials, risk)
-    promise, delta = scheme.guarantee, scheme._fields().get("delta", scheme.guarantee.delta)
+    promise = scheme.guarantee
+    delta = game.mechanism.stated_delta
     return AuditResult(
-        *(promise.epsilon, delta, promise.advantage),
+        epsilon=promise.epsilon,
+        delta=delta,
+        advantage=promise.advantage,
         epsilon_lower_bound=math.log(max(((true_positive - delta) / false_positive).max(), 1)),
         advantage_lower_bound=max(float((true_positive - false_positive).max()), 0.0),
         confidence=confidence,
@@ -107,9 +122,12 @@ class _Game:
     """Sketches of x and of y, two neighbours that are as far apart as the scheme allows."""
 
     def __init__(self, scheme: Scheme, seed: int | None) -> None:
-        self.scheme, self.repeatable = scheme, seed is not None
+        self.scheme = scheme
+        self.mechanism = mechanism_of(scheme)
+        self.repeatable = seed is not None
         self.rng = np.random.default_rng(seed)  # for hash seeds and items, which are public
-        size, changed = scheme._smallest_set, scheme._fields()["protected_items"]
+        size = self.mechanism.smallest_set
+        changed = self.mechanism.protected_items
         if size > _LARGEST_SET:
             raise BadValueError(
                 f"min_size is {size:,}, but an audit builds sets of at most {_LARGEST_SET:,}; "
@@ -121,11 +139,11 @@ class _Game:
             self.x, self.y = np.arange(self.union - changed // 2), np.arange(size)
             self.y += self.union - size
         else:  # with no minimum size, nothing hides an item less than the empty set
-            self.union = min(changed, 20 * scheme._codec.length)
+            self.union = min(changed, 20 * self.mechanism.length)
             self.x, self.y = np.arange(self.union), np.arange(0)
 
     def batches(self, trials: int) -> list[slice]:
-        width = max(self.union, self.scheme._codec.length)
+        width = max(self.union, self.mechanism.codec.length)
         return spans(trials, min(_BATCH_CELLS // width, trials // _FEWEST_SEEDS))
 
     def rounds(self, trials: int, advance: Advance) -> Iterator[tuple[list[Any], list[Any]]]:
@@ -133,7 +151,7 @@ class _Game:
         for batch in self.batches(trials):
             count = batch.stop - batch.start
             hash_seed, first_item, *noise_seeds = self.rng.integers(1 << 62, size=4).tolist()
-            scheme = self.scheme._with_seed(hash_seed)
+            scheme = with_seed(self.scheme, hash_seed)
             # Each pair has items of its own, so no two pairs share their hash values.
             starts = first_item + self.union * np.arange(count)[:, None]
             symbols, seen = [], []
@@ -144,19 +162,19 @@ class _Game:
                     warnings.simplefilter("ignore", PrivacyWarning)
                     noise = noise_seed if self.repeatable else None
                     seen.append(scheme.sketch(sets, insecure_noise_seed=noise).to_numpy())
-                symbols.append(scheme._hasher(hash_seed)(sets, slice(0, count)))
+                symbols.append(mechanism_of(scheme).hasher()(sets, slice(0, count)))
             yield symbols, seen
             advance(count)
 
     def log_ratio(self, x: NDArray[np.uint8], y: NDArray[np.uint8], seen: NDArray[Any]) -> Floats:
-        return self.scheme._log_likelihood(x, seen) - self.scheme._log_likelihood(y, seen)
+        return self.mechanism.log_likelihood(x, seen) - self.mechanism.log_likelihood(y, seen)
 
     def reliabilities(self, trials: int, advance: Advance) -> Floats:
         """For each position, the measured log-odds that it favours the true symbol over another.
 
         The claimed likelihood treats all positions alike, and would miss one that lacks its noise.
         """
-        codec = self.scheme._codec
+        codec = self.mechanism.codec
         right, wrong = np.full((2, codec.length), 0.5)
         for symbols, seen in self.rounds(trials, advance):
             other = ((symbols[0].astype(np.int64) + 1) % codec.buckets).astype(np.uint8)

@@ -5,14 +5,15 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privann.evaluation.measures import Quality, answer_depth, measured
 from privann.evaluation.truth import GroundTruth, require_truth
-from privann.schemes.base import Scheme, require_scheme
 from privann.schemes.estimator import Floats
+from privann.schemes.scheme import Scheme, mechanism_of, require_scheme, with_seed
 from privann.schemes.sketches import Sketches
 from privann.search.index import Index
 from privann.search.request import SearchOptions
@@ -101,7 +102,7 @@ def _run(
     threads: int,
 ) -> list[Floats]:
     hash_seed, noise_seed, query_noise_seed, first_id = random.integers(1 << 53, size=4).tolist()
-    scheme = scheme._with_seed(hash_seed)
+    scheme = with_seed(scheme, hash_seed)
     # Ids decide ties. Fresh ones keep the luck of one order from being in every run.
     ids = first_id + np.arange(len(truth.sets))
     index = Index(scheme)
@@ -110,7 +111,7 @@ def _run(
     if any(rank == "posterior" for _, rank in ways):
         index.fit_prior()
 
-    def answers(query_by: str, rank: str) -> NDArray[np.int64]:
+    def answers(query_by: str, rank: Any) -> NDArray[np.int64]:
         depth, options = answer_depth(truth), SearchOptions(rank=rank, threads=threads)
         if query_by == "set":
             found = index.search_sets(truth.queries, depth + (not truth.held_out), **options)
@@ -119,7 +120,7 @@ def _run(
             found = index.search(sketches, depth, **options)
         else:
             found = index.search_ids(ids[truth._summary.position], depth, **options)
-        return found.id_column.keys.reshape(len(truth), -1) - first_id
+        return found.results.ids.keys.reshape(len(truth), -1) - first_id
 
     return [measured(truth, answers(*way)) for way in ways]
 
@@ -155,7 +156,7 @@ def _refusal_of_prior(scheme: Scheme) -> BadValueError | None:
 
 
 def _require_large_enough(truth: GroundTruth, scheme: Scheme) -> None:
-    least = scheme._smallest_set
+    least = mechanism_of(scheme).smallest_set
     for role, sets in (("users", truth.sets), ("queries", truth.queries)):
         if small := np.count_nonzero(sets.sizes < least):
             raise BadValueError(

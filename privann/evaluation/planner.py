@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from privann.privacy.accounting import last_that_holds
-from privann.schemes.base import MAX_EPSILON, Scheme
-from privann.schemes.registry import keywords_of, private_mechanisms
+from privann.schemes.keywords import MAX_EPSILON, keywords_of
+from privann.schemes.registry import private_schemes
+from privann.schemes.scheme import Scheme, mechanism_of
 from privann.sets.batch import Sets
 from privann.sets.convert import as_sets
 from privann.support import checks
@@ -59,7 +60,7 @@ class Recommendation:
         keywords = inspect.signature(type(self.scheme)).parameters
         flags = [
             f"--{name.replace('_', '-')} {str(value).removesuffix('.0')}"
-            for name in self.scheme._PARAMETERS
+            for name in mechanism_of(self.scheme).parameters
             if name != "seed" and (value := getattr(self.scheme, name)) != keywords[name].default
         ]
         return f"privann init scheme.json --mechanism {self.scheme.mechanism} {' '.join(flags)}"
@@ -114,17 +115,19 @@ def plan(
         **{"set_size": size, "min_size": min_size or size},
         **{"delta": delta, "protected_items": protected_items},
     }
-    kinds = private_mechanisms()
+    kinds = private_schemes()
     found = []
     with progress("Planning", len(kinds)) as advance, listening():
         for kind in kinds:
-            taken = {name: value for name, value in offered.items() if name in keywords_of(kind)}
+            taken: dict[str, Any] = {
+                name: value for name, value in offered.items() if name in keywords_of(kind)
+            }
             make: Callable[..., Scheme] = partial(kind, **taken)
             scheme = (
                 make(epsilon=most) if max_advantage is None else _within(make, most, max_advantage)
             )
             if truth is None:
-                found.append(Recommendation(scheme, scheme._expected_error(size)))
+                found.append(Recommendation(scheme, mechanism_of(scheme).expected_error(size)))
             else:
                 found.append(_measured(scheme, size, truth, max_advantage or 1, seed))
             advance(1)
@@ -174,7 +177,7 @@ def _within(make: Callable[..., Scheme], most: float, max_advantage: float) -> S
 
 
 def _changed(scheme: Scheme, **changes: Any) -> Scheme:
-    return type(scheme)(**{name: getattr(scheme, name) for name in scheme._PARAMETERS} | changes)
+    return type(scheme)(**mechanism_of(scheme).arguments() | changes)
 
 
 def _measured(
@@ -184,12 +187,12 @@ def _measured(
     from privann.evaluation.baselines import chance
     from privann.evaluation.benchmarking import benchmark
 
-    length = scheme._codec.length
+    length = mechanism_of(scheme).length
     others = [n for n in (length // 2, 2 * length) if n <= MAX_SKETCH_LENGTH]
-    rivals = [_changed(scheme, **{scheme._LENGTH: n}) for n in others]
+    rivals = [_changed(scheme, **{mechanism_of(scheme).length_keyword: n}) for n in others]
     rivals = [r for r in rivals if r.guarantee.advantage <= max_advantage]
     first, *rest = benchmark(truth, [scheme, *rivals], runs=_RUNS, seed=seed)
     better = [result for result in rest if result.quality.r10.low > first.quality.r10.high]
     best = max([first, *better], key=lambda result: result.quality.r10.mean)
-    error = best.scheme._expected_error(size)
+    error = mechanism_of(best.scheme).expected_error(size)
     return Recommendation(best.scheme, error, best.quality.r10.mean, chance(truth).r10.mean)

@@ -9,6 +9,7 @@ from privann.evaluation.benchmarking import BenchmarkResult
 from privann.evaluation.measures import Measure, Quality
 from privann.evaluation.truth import GroundTruth
 from privann.privacy.guarantee import rounded_up
+from privann.schemes.scheme import mechanism_of
 
 Row = dict[str, Any]
 Baselines = Mapping[str, Quality]
@@ -19,7 +20,7 @@ def baselines_of(truth: GroundTruth) -> Baselines:
 
 
 def length_of(result: BenchmarkResult) -> int:
-    return int(getattr(result.scheme, result.scheme._LENGTH))
+    return mechanism_of(result.scheme).length
 
 
 def full_rows(

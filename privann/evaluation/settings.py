@@ -4,29 +4,29 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
-from privann.schemes.base import Scheme
-from privann.schemes.registry import MECHANISMS, keywords_of, mechanism_named, private_mechanisms
-from privann.support.errors import BadValueError
+from privann.schemes.keywords import keywords_of
+from privann.schemes.registry import entry_named, private_schemes, takers_of
+from privann.schemes.scheme import Scheme
+from privann.support.errors import BadValueError, flag
 
 Choices = Mapping[str, Sequence[Any]]  # for each keyword of a scheme, the values to try
 
 
 def chosen_mechanisms(names: Sequence[str], choices: Choices) -> list[type[Scheme]]:
     """The mechanisms named, or all private ones, once it is clear that ``choices`` suit them."""
-    kinds = [mechanism_named(name) for name in dict.fromkeys(names)] or private_mechanisms()
+    kinds = [entry_named(name).scheme for name in dict.fromkeys(names)] or private_schemes()
     given = [keyword for keyword, values in choices.items() if values]
     for keyword in given:
         if not any(keyword in keywords_of(kind) for kind in kinds):
-            takers = [name for name, kind in MECHANISMS.items() if keyword in keywords_of(kind)]
             raise BadValueError(
-                f"{_flag(keyword)} applies to none of the chosen mechanisms; leave it out, or add "
-                f"--mechanism {' or '.join(takers)}"
+                f"{flag(keyword)} applies to none of the chosen mechanisms; leave it out, or add "
+                f"--mechanism {' or '.join(takers_of(keyword))}"
             )
     for kind in kinds:
-        for keyword, required in keywords_of(kind).items():
-            if required and keyword in choices and keyword not in given:
+        for keyword, described in keywords_of(kind).items():
+            if described.required and keyword not in (*given, "min_size", "set_size"):
                 raise BadValueError(
-                    f"the mechanism {kind.mechanism} needs {_flag(keyword)}; give it once for each "
+                    f"the mechanism {kind.mechanism} needs {flag(keyword)}; give it once for each "
                     f"value to measure"
                 )
     return kinds
@@ -39,7 +39,7 @@ def scheme_grid(
     schemes = []
     for kind in kinds:
         offered = {**choices, "min_size": [min_size]}
-        if not choices.get(kind._LENGTH):
+        if not choices.get(entry_named(kind.mechanism).mechanism.length_keyword):
             offered["set_size"] = [set_size]
         taken = {
             name: dict.fromkeys(offered[name]) for name in keywords_of(kind) if offered.get(name)
@@ -47,7 +47,3 @@ def scheme_grid(
         for values in product(*taken.values()):
             schemes.append(kind(**dict(zip(taken, values, strict=True))))
     return schemes
-
-
-def _flag(keyword: str) -> str:
-    return "--" + keyword.replace("_", "-")

@@ -1,11 +1,12 @@
 """Calibration and accounting, as the paper's two private mechanisms share them."""
 
+import dataclasses
 import math
 from abc import abstractmethod
-from functools import cached_property, lru_cache
-from typing import Any, Protocol, Self
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar, Protocol, Self
 
-import numpy as np
 from numpy.typing import NDArray
 
 from privann.privacy.accounting import (
@@ -16,17 +17,18 @@ from privann.privacy.accounting import (
 )
 from privann.privacy.guarantee import Guarantee, rounded_up
 from privann.privacy.source import NoiseSource
-from privann.schemes.base import MAX_EPSILON
+from privann.schemes import keywords
 from privann.schemes.estimator import Floats
 from privann.schemes.lengths import best_length, ladder
-from privann.schemes.minhash import MinHashScheme
+from privann.schemes.mechanism import Symbols
+from privann.schemes.minhash import MinHashing, checked_hashing, warn_if_wide
+from privann.schemes.scheme import Scheme
 from privann.support import checks
 from privann.support.errors import BadValueError, warn
 
 # Calibration leaves this share of δ unused, for about 0.01 % more noise. The result then passes on
 # any other machine, and with outside accountants, which round losses up.
 _HEADROOM = 2e-3
-_MAX_ITEMS = 10**12
 
 
 class Noise(Protocol):
@@ -34,9 +36,9 @@ class Noise(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def apply(self, symbols: NDArray[np.uint8], source: NoiseSource) -> NDArray[Any]: ...
+    def apply(self, symbols: Symbols, source: NoiseSource) -> NDArray[Any]: ...
 
-    def log_likelihood(self, symbols: NDArray[np.uint8], seen: NDArray[Any]) -> Floats: ...
+    def log_likelihood(self, symbols: Symbols, seen: NDArray[Any]) -> Floats: ...
 
     def loss(self) -> PrivacyLoss: ...
 
@@ -47,123 +49,135 @@ def _delta(noise: Noise, change_probability: float, positions: int, epsilon: flo
     return noise.loss().with_probability(change_probability).delta(epsilon, positions)
 
 
-class CalibratedMinHash(MinHashScheme):
-    """MinHash with noise at every position. One number, the *level*, says how much."""
+@dataclass(frozen=True, kw_only=True)
+class CalibratedMinHash(MinHashing):
+    """MinHash with noise at every position. One number, the *level*, says how much.
+
+    Claim: (ε, δ)-local privacy between sets of at least τ items that differ in α, over the noise
+    and the draw of the seed. Proof: each position of such sets differs independently, with
+    probability at most q (``position_change_probability``). A position that does not differ has no
+    privacy loss, and one that does has the loss of the noise. ``PrivacyLoss.delta`` bounds δ from
+    above for the sum of K such losses, and no level is taken before that bound has confirmed it.
+    """
 
     epsilon: float
     delta: float
     min_size: int
-    protected_items: int
     calibration: str
-    _level: float
+    level: float
 
-    _PARAMETERS = (
-        *("epsilon", "delta", "min_size", "num_hashes"),
-        *("buckets", "protected_items", "calibration", "seed"),
+    parameters = (
+        "epsilon",
+        "delta",
+        "min_size",
+        "num_hashes",
+        "buckets",
+        "protected_items",
+        "calibration",
+        "seed",
     )
 
-    def __init__(
-        self,
-        *,
-        epsilon: float,
-        delta: float = 1e-4,
-        min_size: int,
-        num_hashes: int | None = None,
-        buckets: int = 2,
-        protected_items: int = 1,
-        calibration: str = "exact",
-        seed: int | None = None,
-    ) -> None:
-        given = {
-            **{"epsilon": epsilon, "delta": delta, "min_size": min_size, "buckets": buckets},
-            **{"protected_items": protected_items, "calibration": calibration, "seed": seed},
-        }
-
-        def error_at(length: int) -> float:
-            trial = self._uncalibrated(**given, num_hashes=length)
-            trial._set(_level=trial._calibrate(digits=3))
-            return trial._expected_error(min_size)
-
-        if num_hashes is None:
-            num_hashes = best_length(error_at, ladder(8, 4096))
-        self._set(**vars(self._uncalibrated(**given, num_hashes=num_hashes)))
-        self._adopt(self._calibrate())
+    @property
+    @abstractmethod
+    def noise(self) -> Noise:
+        """The noise at this level."""
 
     @abstractmethod
-    def _noise_at(self, level: float) -> Noise: ...
-
-    @abstractmethod
-    def _paper_level(self, change_bound: float) -> float:
+    def paper_level(self, change_bound: float) -> float:
         """The level that the paper derives from L."""
 
     @abstractmethod
-    def _level_range(self) -> tuple[float, float]:
+    def level_range(self) -> tuple[float, float]:
         """Where the search for the least noise starts (with plenty), and where it must end."""
 
     @property
     @abstractmethod
-    def _position_worst_case(self) -> float:
+    def position_worst_case(self) -> float:
         """The largest loss that one position can have."""
 
-    @cached_property
-    def guarantee(self) -> Guarantee:
-        worst_case = self.num_hashes * self._position_worst_case
-        delta, advantage = (self._delta_at(self._level, at) for at in (self.epsilon, 0.0))
-        return Guarantee(self.epsilon, delta, advantage, worst_case)
+    @classmethod
+    def create(cls, given: dict[str, Any]) -> Self:
+        """Calibrate for the ``parameters`` given. Without a length, choose the best one."""
 
-    @property
-    def _smallest_set(self) -> int:
-        return self.min_size
+        def error_at(length: int) -> float:
+            trial = cls._without_level(given | {"num_hashes": length})
+            return trial.at_level(trial.least_noise(digits=3)).expected_error(trial.min_size)
 
-    def _perturb(self, symbols: NDArray[np.uint8], source: NoiseSource) -> NDArray[Any]:
-        return self._noise.apply(symbols, source)
-
-    def _log_likelihood(self, symbols: NDArray[np.uint8], seen: NDArray[Any]) -> Floats:
-        return self._noise.log_likelihood(symbols, seen)
-
-    @cached_property
-    def _noise(self) -> Any:
-        return self._noise_at(self._level)
+        if given["num_hashes"] is None:
+            given = given | {"num_hashes": best_length(error_at, ladder(8, 4096))}
+        mechanism = cls._without_level(given)
+        return mechanism.at_level(mechanism.least_noise()).confirmed()
 
     @classmethod
-    def _restore(cls, parameters: dict[str, Any], calibrated: dict[str, Any]) -> Self:
-        scheme = cls._uncalibrated(**parameters)
-        ((name, stored),) = calibrated.items()
-        level = checks.real(name, stored, 0, 1e6)
-        if scheme.calibration == "paper" and not math.isclose(level, scheme._calibrate()):
+    def restore(cls, stored: dict[str, Any]) -> Self:
+        mechanism = cls._without_level(stored)
+        name = cls.calibrated[0]
+        level = checks.real(name, stored[name], 0, 1e6)
+        if mechanism.calibration == "paper" and not math.isclose(level, mechanism.least_noise()):
             raise BadValueError(
                 f"the stored {name} of {level:g} is not what the paper's calibration gives for the "
                 f"stated guarantee; do not use this file, and ask the curator for a correct one"
             )
-        scheme._adopt(level)
-        return scheme
+        return mechanism.at_level(level).confirmed()
 
     @classmethod
-    def _uncalibrated(cls, **given: Any) -> Self:
-        scheme = cls.__new__(cls)
-        scheme._set(
-            epsilon=checks.real("epsilon", given["epsilon"], 0, MAX_EPSILON),
+    def _without_level(cls, given: dict[str, Any]) -> Self:
+        return cls(
+            epsilon=keywords.checked_epsilon(given["epsilon"]),
             delta=checks.real("delta", given["delta"], 0, 1),
             calibration=checks.choice("calibration", given["calibration"], ("exact", "paper")),
+            min_size=checks.integer("min_size", given["min_size"], 1, keywords.MAX_ITEMS),
+            protected_items=checks.integer(
+                "protected_items", given["protected_items"], 1, keywords.MAX_ITEMS
+            ),
+            level=math.nan,
+            **checked_hashing(given),
         )
-        for name in ("min_size", "protected_items"):
-            scheme._set(**{name: checks.integer(name, given[name], 1, _MAX_ITEMS)})
-        scheme._set_hashing(given["num_hashes"], given["buckets"], given["seed"])
-        return scheme
 
-    def _delta_at(self, level: float, epsilon: float) -> float:
-        q = position_change_probability(self.buckets, self.protected_items, self.min_size)
-        return _delta(self._noise_at(level), q, self.num_hashes, epsilon)
+    def at_level(self, level: float) -> Self:
+        return dataclasses.replace(self, level=level)
 
-    def _calibrate(self, digits: int = 6) -> float:
+    def delta_at(self, epsilon: float, items: int) -> float:
+        """The true δ(ε), between sets that differ in this many items."""
+        q = position_change_probability(self.buckets, items, self.min_size)
+        return _delta(self.noise, q, self.num_hashes, epsilon)
+
+    def guarantee_for(self, items: int) -> Guarantee:
+        return Guarantee(
+            epsilon=self.epsilon,
+            delta=self.delta_at(self.epsilon, items),
+            advantage=self.delta_at(0.0, items),
+            worst_case_epsilon=self.num_hashes * self.position_worst_case,
+        )
+
+    @property
+    def stated_delta(self) -> float:
+        return self.delta
+
+    @property
+    def smallest_set(self) -> int:
+        return self.min_size
+
+    def perturb(self, symbols: Symbols, source: NoiseSource) -> NDArray[Any]:
+        return self.noise.apply(symbols, source)
+
+    def log_likelihood(self, symbols: Symbols, seen: NDArray[Any]) -> Floats:
+        return self.noise.log_likelihood(symbols, seen)
+
+    def least_noise(self, digits: int = 6) -> float:
+        """The level that the calibration asks for."""
         if self.calibration == "paper":
-            shape = self.num_hashes, self.buckets, self.protected_items, self.min_size
-            return self._paper_level(paper_change_bound(*shape, self.delta))
-        level = last_that_holds(
-            lambda level: self._delta_at(level, self.epsilon) <= self.delta * (1 - _HEADROOM),
-            *self._level_range(),
-            digits,
-        )
+            change_bound = paper_change_bound(
+                self.num_hashes, self.buckets, self.protected_items, self.min_size, self.delta
+            )
+            return self.paper_level(change_bound)
+
+        def suffices(level: float) -> bool:
+            true_delta = self.at_level(level).delta_at(self.epsilon, self.protected_items)
+            return true_delta <= self.delta * (1 - _HEADROOM)
+
+        start, limit = self.level_range()
+        level = last_that_holds(suffices, start, limit, digits)
         if level is None:
             raise BadValueError(
                 f"epsilon={self.epsilon:g} and delta={self.delta:g} would leave only noise in "
@@ -171,19 +185,58 @@ class CalibratedMinHash(MinHashScheme):
             )
         return level
 
-    def _adopt(self, level: float) -> None:
-        """Take this level of noise, once the accounting has confirmed it."""
-        self._set(_level=level)
+    def confirmed(self) -> Self:
+        """This mechanism, once the accounting has confirmed its level."""
         if self.guarantee.delta <= self.delta:
-            return
+            return self
         shortfall = (
             f"gives a true δ of {rounded_up(self.guarantee.delta)} at ε = {self.epsilon:g}, "
             f"above the stated {self.delta:g}"
         )
         if self.calibration == "exact":
             raise BadValueError(
-                f"the stored noise ({self._CALIBRATED[0]} = {level:g}) does not give the stated "
-                f"guarantee: it {shortfall}; do not use this file, and ask the curator for a "
-                f"correct one"
+                f"the stored noise ({self.calibrated[0]} = {self.level:g}) does not give the "
+                f"stated guarantee: it {shortfall}; do not use this file, and ask the curator for "
+                f"a correct one"
             )
         warn(f'the paper\'s calibration {shortfall}; use calibration="exact"')
+        return self
+
+
+class CalibratedScheme(Scheme):
+    """The keywords that ``RRMinHash`` and ``NoisyMinHash`` share."""
+
+    _kind: ClassVar[type[CalibratedMinHash]]
+
+    epsilon: float
+    delta: float
+    min_size: int
+    num_hashes: int
+    buckets: int
+    protected_items: int
+    calibration: str
+
+    def __init__(
+        self,
+        *,
+        epsilon: keywords.Epsilon,
+        delta: keywords.Delta = 1e-4,
+        min_size: keywords.MinSize,
+        num_hashes: keywords.ChosenNumHashes = None,
+        buckets: keywords.Buckets = 2,
+        protected_items: keywords.ProtectedItems = 1,
+        calibration: keywords.Calibration = "exact",
+        seed: keywords.Seed = None,
+    ) -> None:
+        given = {
+            "epsilon": epsilon,
+            "delta": delta,
+            "min_size": min_size,
+            "num_hashes": num_hashes,
+            "buckets": buckets,
+            "protected_items": protected_items,
+            "calibration": calibration,
+            "seed": seed,
+        }
+        super().__init__(self._kind.create(given))
+        warn_if_wide(self._mechanism)

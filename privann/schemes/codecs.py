@@ -12,6 +12,7 @@ from privann.support.threads import spans
 Packed = NDArray[np.uint8]
 
 _BLOCK_BYTES = 1 << 20
+_WIDE_VECTOR_BYTES = 1 << 16  # eight times the longest sketch with two buckets
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,10 @@ class Codec(ABC):
     @abstractmethod
     def faults(self, packed: Packed) -> dict[str, NDArray[np.bool_]]:
         """For each thing that no honest device sends, the rows that have it."""
+
+    def excessive_width(self) -> str | None:
+        """The cause and the remedy, if a vector is out of all proportion to its sketch."""
+        return None
 
     def blocks(self, rows: int) -> list[slice]:
         """Runs of rows that are small enough to convert at once."""
@@ -90,6 +95,15 @@ class SymbolCodec(Codec):
     @property
     def vector_bytes(self) -> int:
         return -(-self.vector_bits // 64) * 8
+
+    def excessive_width(self) -> str | None:
+        if self.vector_bytes <= _WIDE_VECTOR_BYTES:
+            return None
+        return (
+            f"an index holds B·K bits for each user, which is {self.vector_bytes:,} bytes at "
+            f"B = {self.buckets} (buckets) and K = {self.length:,} (num_hashes); lower buckets or "
+            f"num_hashes"
+        )
 
     def pack(self, values: NDArray[Any]) -> Packed:
         if self.buckets > 2:

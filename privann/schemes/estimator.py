@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Vectors = NDArray[Any]
 Floats = NDArray[np.float64]
+Tallies = NDArray[np.int64]  # two numbers for each pair, along the last axis
 
 
 def popcounts(vectors: Vectors) -> NDArray[np.int64]:
@@ -34,6 +35,23 @@ class Estimator(ABC):
         for each popcount from 0 to the length if the score depends on the stored vector's.
         """
 
+    @abstractmethod
+    def tallies(self, queries: Vectors, stored: Vectors) -> Tallies:
+        """What ``stranger_chances`` needs of each pair: the distance, and a second count or 0."""
+
+    def query_summaries(self, queries: Vectors) -> NDArray[Any]:
+        """What ``stranger_chances`` needs of each query. By default, nothing."""
+        return np.empty((len(queries), 0))
+
+    @abstractmethod
+    def stranger_chances(
+        self, summaries: NDArray[Any], asking: NDArray[np.intp], tallies: Tallies
+    ) -> Floats:
+        """For each pair, the chance that someone with no item in common looks at least as similar.
+
+        Pair i belongs to the query ``summaries[asking[i]]``, and ``asking`` ascends.
+        """
+
 
 class LinearEstimator(Estimator):
     """An estimate that falls in a straight line with the distance between the two vectors."""
@@ -53,6 +71,12 @@ class LinearEstimator(Estimator):
     def score(self, queries: Vectors, stored: Vectors) -> Floats:
         top, slope = self.line
         return top - slope * self.distance(queries, stored)
+
+    def tallies(self, queries: Vectors, stored: Vectors) -> Tallies:
+        distances = self.distance(queries, stored)
+        tallies = np.zeros((*distances.shape, 2), np.int64)
+        tallies[..., 0] = distances
+        return tallies
 
     def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
         return self.stderr_at(np.clip(scores, 0, 1))

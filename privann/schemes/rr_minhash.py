@@ -1,18 +1,56 @@
 """RRMinHash: randomised response on each MinHash symbol."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 from privann.privacy.randomized_response import (
     LARGEST_EPSILON,
     RandomizedResponse,
     smallest_epsilon,
 )
-from privann.schemes.calibrated import CalibratedMinHash
+from privann.schemes.calibrated import CalibratedMinHash, CalibratedScheme
 from privann.schemes.codecs import SymbolCodec
-from privann.schemes.minhash import CollisionEstimator
+from privann.schemes.collisions import CollisionEstimator
+from privann.schemes.mechanism import FlippedBits
 
 
-class RRMinHash(CalibratedMinHash):
+@dataclass(frozen=True, kw_only=True)
+class RRMinHashMechanism(CalibratedMinHash):
+    """The level is ε′. Where two sets have different symbols, the loss is +ε′, −ε′ or 0."""
+
+    name = "rr"
+    calibrated = ("position_epsilon",)
+
+    @property
+    def position_epsilon(self) -> float:
+        return self.level
+
+    @property
+    def position_worst_case(self) -> float:
+        return self.level
+
+    @cached_property
+    def noise(self) -> RandomizedResponse:
+        return RandomizedResponse(self.level, self.buckets)
+
+    def paper_level(self, change_bound: float) -> float:
+        return self.epsilon / math.ceil(change_bound)
+
+    def level_range(self) -> tuple[float, float]:
+        pure = min(self.epsilon / self.num_hashes, LARGEST_EPSILON)
+        return max(pure / 2, smallest_epsilon(self.buckets)), LARGEST_EPSILON
+
+    def estimator(self, noisy_queries: bool = True) -> CollisionEstimator:
+        signal = self.noise.signal ** (2 if noisy_queries else 1)
+        return CollisionEstimator(SymbolCodec(self.num_hashes, self.buckets), signal)
+
+    @property
+    def posterior(self) -> FlippedBits | None:
+        return FlippedBits("minhash", self.noise.other) if self.buckets == 2 else None
+
+
+class RRMinHash(CalibratedScheme):
     """MinHash whose symbols each go through randomised response. (ε, δ)-locally private.
 
     Args:
@@ -25,30 +63,20 @@ class RRMinHash(CalibratedMinHash):
         calibration: "exact" adds the least noise that gives (ε, δ). "paper" follows the paper, and
             warns where that misses δ.
         seed: the public hash seed; by default drawn at random, as the guarantee assumes.
+
+    Attributes:
+        position_epsilon: ε′, the budget of the randomised response at each position.
+
+    Raises:
+        PrivannError: if a value is out of range, or the budget would leave only noise.
+
+    Example:
+        >>> import privann
+        >>> scheme = privann.RRMinHash(epsilon=8, min_size=20, num_hashes=20)
+        >>> round(scheme.guarantee.advantage, 2)
+        0.29
     """
 
-    mechanism = "rr"
-    _CALIBRATED = ("position_epsilon",)
-
-    @property
-    def position_epsilon(self) -> float:
-        """ε′, the budget of the randomised response at each position."""
-        return self._level
-
-    @property
-    def _position_worst_case(self) -> float:
-        return self.position_epsilon
-
-    def _noise_at(self, level: float) -> RandomizedResponse:
-        return RandomizedResponse(level, self.buckets)
-
-    def _paper_level(self, change_bound: float) -> float:
-        return self.epsilon / math.ceil(change_bound)
-
-    def _level_range(self) -> tuple[float, float]:
-        pure = min(self.epsilon / self.num_hashes, LARGEST_EPSILON)
-        return max(pure / 2, smallest_epsilon(self.buckets)), LARGEST_EPSILON
-
-    def _estimator(self, noisy_queries: bool = True) -> CollisionEstimator:
-        signal = self._noise.signal ** (2 if noisy_queries else 1)
-        return CollisionEstimator(SymbolCodec(self.num_hashes, self.buckets), signal)
+    _kind = RRMinHashMechanism
+    mechanism = RRMinHashMechanism.name
+    position_epsilon: float

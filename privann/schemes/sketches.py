@@ -8,16 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
-from privann.sets.ids import Ids
+from privann.sets.ids import Ids, Selection
 from privann.support.errors import BadTypeError
 
 if TYPE_CHECKING:
-    from privann.schemes.base import Scheme
+    from privann.schemes.scheme import Scheme
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sketches:
-    """Many users' sketches under one scheme, from ``scheme.sketch`` or ``load_sketches``."""
+    """Many users' sketches under one scheme, from ``scheme.sketch`` or ``load_sketches``.
+
+    Example:
+        >>> import privann
+        >>> sketches = privann.RRBloom(epsilon=4, num_bits=128).sketch({"ann": [1], "bob": [2]})
+        >>> len(sketches), sketches[1:].ids.tolist(), sketches.private
+        (2, ['bob'], True)
+    """
 
     scheme: "Scheme"
     id_column: Ids
@@ -36,18 +43,22 @@ class Sketches:
 
     def to_numpy(self) -> NDArray[Any]:
         """A new n × K array of symbols or bits (uint8), or of noisy values (float32)."""
-        return self.scheme._codec.unpack(self.packed)
+        # Not mechanism_of, whose module imports this one.
+        return self.scheme._mechanism.codec.unpack(self.packed)
 
     def __len__(self) -> int:
         return len(self.id_column)
 
-    def __getitem__(self, rows: Any) -> "Sketches":
+    def __getitem__(self, rows: Selection) -> "Sketches":
         """The batch at a slice, a position, a Boolean mask or an array of positions."""
         if isinstance(rows, str | tuple):
             raise BadTypeError("sketches are selected by position: a slice, a number or an array")
-        if not isinstance(rows, slice):
-            rows = np.atleast_1d(rows) if np.size(rows) else slice(0)
-        return Sketches(self.scheme, self.id_column[rows], self.packed[rows], self.insecure)
+        chosen: slice | NDArray[Any]
+        if isinstance(rows, slice):
+            chosen = rows
+        else:
+            chosen = np.atleast_1d(rows) if np.size(rows) else slice(0)
+        return Sketches(self.scheme, self.id_column[chosen], self.packed[chosen], self.insecure)
 
     def __repr__(self) -> str:
         marker = "" if self.private else ", not private"

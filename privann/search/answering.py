@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Floats, Vectors
-from privann.search.engines import exact_top
+from privann.schemes.estimator import Floats, Tallies, Vectors
+from privann.search.engines.dispatch import exact_top
 from privann.search.ranking import Rows, Scoring
 from privann.search.request import Request
 from privann.search.store import Store
@@ -31,21 +31,25 @@ class Queries(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """Query i has the next ``counts[i]`` entries of the other three."""
+    """The first three fields have an entry for each query, and the others ``counts[i]`` of them."""
 
     counts: NDArray[np.int64]
+    searched: NDArray[np.int64]  # the users that the query could have been given
+    query_summaries: NDArray[Any]
     rows: Rows
     scores: Floats
     stderr: Floats
+    tallies: Tallies
 
 
 def answer(store: Store, prior: "Prior | None", queries: Queries, request: Request) -> Answer:
     """Rank by the posterior if there is a ``prior``, else by the estimate."""
     allowed = _allowed_rows(store, request)
-    scoring = Scoring(store, store.scheme._estimator(queries.noisy), allowed, request.threads)
+    estimator = store.mechanism.estimator(queries.noisy)
+    scoring = Scoring(store, estimator, allowed, request.threads)
     available = len(store) if allowed is None else int(np.count_nonzero(allowed))
     if not available or not queries.size:
-        return Answer(np.zeros(queries.size, np.int64), np.empty(0, np.int64), *np.empty((2, 0)))
+        return _no_results(estimator.query_summaries(queries.vectors(slice(None))))
     k = min(request.k or available, available)
     deepest = min(k + (queries.own_rows is not None), available)
 
@@ -55,7 +59,7 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
         rows, scores = exact_top(scoring, vectors, depth, request.engine)
         return rows, scores, scoring.stderr(vectors, rows, scores)
 
-    def results(vectors: Vectors, own: Any, depth: int) -> list[Answer]:
+    def results(vectors: Vectors, own: NDArray[np.intp], depth: int) -> list[Answer]:
         """Search ``depth`` deep, and deeper for batches in which a query may have more results."""
         parts = []
         for some in spans(len(vectors), _BATCH_RESULTS // depth):
@@ -64,10 +68,21 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
             if depth < deepest and kept[:, -1].any():
                 parts += results(vectors[some], own[some], min(8 * depth, deepest))
                 continue
+            searched = np.full(len(rows), available)
             if queries.own_rows is not None:
                 kept &= rows != own[some, None]
                 kept &= kept.cumsum(axis=1) <= k
-            parts.append(Answer(kept.sum(axis=1), rows[kept], scores[kept], stderr[kept]))
+                searched -= 1 if allowed is None else allowed[own[some]]
+            part = Answer(
+                counts=kept.sum(axis=1),
+                searched=searched,
+                query_summaries=estimator.query_summaries(vectors[some]),
+                rows=rows[kept],
+                scores=scores[kept],
+                stderr=stderr[kept],
+                tallies=scoring.tallies(vectors[some], rows)[kept],
+            )
+            parts.append(part)
         return parts
 
     own = np.empty(queries.size, np.intp) if queries.own_rows is None else queries.own_rows
@@ -78,6 +93,18 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
             parts += results(queries.vectors(batch), own[batch], depth)
             advance(batch.stop - batch.start)
     return parts[0] if len(parts) == 1 else Answer(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _no_results(query_summaries: NDArray[Any]) -> Answer:
+    return Answer(
+        counts=np.zeros(len(query_summaries), np.int64),
+        searched=np.zeros(len(query_summaries), np.int64),
+        query_summaries=query_summaries,
+        rows=np.empty(0, np.int64),
+        scores=np.empty(0),
+        stderr=np.empty(0),
+        tallies=np.empty((0, 2), np.int64),
+    )
 
 
 def _allowed_rows(store: Store, request: Request) -> NDArray[np.bool_] | None:

@@ -32,11 +32,11 @@ class IdTable:
     Nothing is sorted before an id is looked up. Rows are never overwritten: ``ids`` stays valid.
     """
 
-    def __init__(self) -> None:
-        self._buffer = Ids(np.empty(0, np.int64))
-        self._count = 0
-        self._lookup = _Lookup(self._buffer.keys, np.empty(0, np.intp), {})
-        self.all_integers = True
+    def __init__(self, ids: Ids | None = None, lookup: _Lookup | None = None) -> None:
+        self._buffer = Ids(np.empty(0, np.int64)) if ids is None else ids
+        self._count = len(self._buffer)
+        self._lookup = lookup or _Lookup(np.empty(0, np.int64), np.empty(0, np.intp), {})
+        self.all_integers = self._buffer.all_integers()
 
     def __len__(self) -> int:
         return self._count
@@ -80,12 +80,10 @@ class IdTable:
 
     def keeping(self, kept: NDArray[np.bool_]) -> "IdTable":
         """A table of the marked rows alone."""
-        table, (keys, rows, _) = IdTable(), self._lookup
-        table._buffer = self.ids[kept]
-        table._count = len(table._buffer)
-        table._lookup = _Lookup(keys[kept[rows]], (np.cumsum(kept) - 1)[rows[kept[rows]]], {})
-        table.all_integers = self.all_integers or table._buffer.all_integers()
-        return table
+        keys, rows, _ = self._lookup
+        new_rows = np.cumsum(kept) - 1
+        lookup = _Lookup(keys[kept[rows]], new_rows[rows[kept[rows]]], {})
+        return IdTable(self.ids[kept], lookup)
 
     def _current_lookup(self) -> _Lookup:
         """Catch up with ``append``. Searches that do so at once all come to the same result."""

@@ -1,47 +1,55 @@
 """The curator's index."""
 
 import dataclasses
-import os
-from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.base import Scheme, require_scheme
+from privann.schemes.scheme import Scheme, hash_queries, require_same, require_scheme
 from privann.schemes.sketches import Sketches, require_sketches
-from privann.search.answering import Answer, Queries, answer
-from privann.search.lock import SharedLock
+from privann.search.gathering import gather, path_list, require_room
+from privann.search.hubs import Hubs, find_hubs
 from privann.search.neighbors import Neighbors
-from privann.search.request import Request, SearchOptions
-from privann.search.store import Store, repeated_ids
+from privann.search.request import RANKS, Rank, Request, SearchOptions
+from privann.search.rows import LockedRows
+from privann.search.store import repeated_ids
 from privann.sets.batch import offsets_of
-from privann.sets.ids import Ids
+from privann.sets.ids import Ids, UserId
+from privann.sets.types import SetsLike
 from privann.storage.contents import Arrays, Contents
 from privann.storage.files import is_reports, open_sketches, require_index_suffix
 from privann.storage.hdf5_file import write_hdf5
-from privann.support.errors import BadValueError, PrivannError, StateError, located, quoted, warn
+from privann.support import checks
+from privann.support.errors import BadValueError, PrivannError, plural, quoted, warn
 from privann.support.files import PathLike
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
-
-    from privann.search.posterior import Prior
 
 
 class Index:
     """Sketches of one scheme, searchable by estimated Jaccard similarity.
 
     A search returns exactly what scoring every sketch and sorting would. Threads may search and
-    change an index at once, and a call that fails changes nothing.
+    change an index at once, and a call that fails changes nothing. The examples of the methods go
+    on from this one.
+
+    Args:
+        scheme: the scheme of all sketches to come.
+
+    Example:
+        >>> import privann
+        >>> scheme = privann.RRBloom(epsilon=8, num_bits=1024)
+        >>> index = privann.Index(scheme)
+        >>> index.add(scheme.sketch({"ann": range(50), "bob": range(10, 60), "cyd": range(40, 90)}))
+        >>> len(index), "ann" in index
+        (3, True)
     """
 
     def __init__(self, scheme: Scheme) -> None:
-        self._store = Store(require_scheme(scheme))
-        self._lock = SharedLock()
-        self._prior: Prior | None = None
-        self._prior_knows_removed = False
+        self._rows = LockedRows(require_scheme(scheme))
 
     @classmethod
     def from_files(
@@ -57,30 +65,43 @@ class Index:
             paths: the files. All must have one scheme, and no id may be in two.
             scheme: needed for reports, unless an HDF5 file comes before them.
             skip_bad_reports: leave out bad lines and list them in a warning, instead of refusing.
+
+        Returns:
+            The index, without a prior.
+
+        Raises:
+            PrivannError: if a file is missing or damaged, has another scheme, repeats an id, or
+                has a report that is malformed or looks made up.
+
+        Example:
+            >>> privann.save_sketches(scheme.sketch({"dee": range(9)}), "part-0.jsonl")
+            >>> privann.Index.from_files(["part-0.jsonl"], scheme).ids.tolist()
+            ['dee']
         """
-        index = None if scheme is None else cls(scheme)
-        paths, ends = path_list(paths), list[int]()
-        for path in paths:
-            known = (index.scheme, index._store.taken) if index is not None else (None, None)
-            with open_sketches(path, known[0], skip_bad_reports, known[1]) as contents:
-                index = cls(contents.scheme) if index is None else index
-                if not ends:
-                    index._store.reserve(_expected_rows(paths, contents))
-                index._store.add(contents)
-            ends.append(len(index))
-        if index is None:
-            raise BadValueError("no files were given; name at least one, or use Index(scheme)")
-        # One sort of all ids is several times faster than looking up each file's in turn.
-        ids = index._store.table.ids
-        if len(paths) > 1 and (row := ids.first_repeat()) is not None:
-            with located(paths[bisect_right(ends, row)]):
-                remedy = "an earlier file has it too, so leave it out of one of them"
-                raise repeated_ids(ids[row : row + 1], remedy)
+        empty = None if scheme is None else LockedRows(require_scheme(scheme))
+        rows = gather(path_list(paths), empty, skip_bad_reports)
+        index = cls(rows.scheme)
+        index._rows = rows
         return index
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Open a saved index, with its prior if it has one. A sketch file opens too."""
+        """Open a saved index.
+
+        Args:
+            path: an index, or an HDF5 file of sketches.
+
+        Returns:
+            The index, with its prior if it has one.
+
+        Raises:
+            PrivannError: if the file is missing, damaged or of a newer version.
+
+        Example:
+            >>> index.save("index.h5")
+            >>> len(privann.Index.load("index.h5"))
+            3
+        """
         if is_reports(path):
             raise BadValueError(
                 f"{path} holds reports, not an index; build one with Index.from_files "
@@ -88,185 +109,268 @@ class Index:
             )
         with open_sketches(path, None, False) as contents:
             index = cls(contents.scheme)
-            index._fill(contents)
+            rows_of(index).fill(contents)
         return index
 
     def save(self, path: PathLike) -> None:
-        """Write the index as HDF5, replacing any file at ``path`` in one step."""
+        """Write the index, with its prior, as HDF5.
+
+        Args:
+            path: a file that is there is replaced in one step.
+
+        Raises:
+            PrivannError: if the file cannot be written. Nothing is changed then.
+
+        Example:
+            >>> index.save("index.h5")
+        """
         require_index_suffix(path)
-        with self._lock.reading():
-            write_hdf5(path, self._store.contents(self._prior_arrays()))
+        with self._rows.contents(with_prior=True) as contents:
+            write_hdf5(path, contents)
 
     @property
     def scheme(self) -> Scheme:
-        return self._store.scheme
+        """The scheme of all sketches in the index."""
+        return self._rows.scheme
 
     @property
     def ids(self) -> NDArray[Any]:
         """All ids, in the order in which they were added: integers if all are, else text."""
-        with self._lock.reading():
-            return self._store.table.ids.to_numpy(self._store.table.all_integers)
+        ids, all_integers = self._rows.ids()
+        return ids.to_numpy(all_integers)
 
     @property
     def private(self) -> bool:
         """False if the scheme adds no noise, or a sketch with repeatable noise has ever entered."""
-        return self.scheme.private and not self._store.insecure
+        return self._rows.private
 
     @property
     def has_prior(self) -> bool:
         """Whether ``rank="posterior"`` can be used."""
-        return self._prior is not None
+        return self._rows.has_prior
 
     def __len__(self) -> int:
-        return len(self._store)
+        return len(self._rows)
 
     def __contains__(self, user: object) -> bool:
         try:
             ids = Ids.of([user])
         except PrivannError:
             return False
-        with self._lock.reading():
-            return bool(self._store.table.rows_of(ids)[0] >= 0)
+        return bool(self._rows.holds(ids)[0])
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[int | str]:
         return iter(self.ids.tolist())
 
     def __repr__(self) -> str:
-        return (
-            f"<Index: {len(self):,} users{', not private' * (not self.private)}, {self.scheme!r}>"
-        )
+        marker = "" if self.private else ", not private"
+        return f"<Index: {len(self):,} users{marker}, {self.scheme!r}>"
 
     def add(self, sketches: Sketches, replace: bool = False) -> None:
-        """Add sketches. An id that is already here is an error, unless ``replace``."""
-        self.scheme._require_same(require_sketches(sketches).scheme, "the sketches")
+        """Add users.
+
+        Args:
+            sketches: made with this index's scheme.
+            replace: take the new sketch of an id that is already here. That warns, since the
+                user's budget was spent twice.
+
+        Raises:
+            PrivannError: if the scheme differs, or an id is already here without ``replace``.
+
+        Example:
+            >>> index.add(scheme.sketch({"dee": ["moth", "fern"]}))
+            >>> len(index)
+            4
+        """
+        require_same(self.scheme, require_sketches(sketches).scheme, "the sketches")
 
         def on_present(ids: Ids) -> None:
             if not replace:
                 raise repeated_ids(ids, "pass replace=True (--replace) to use the new sketch")
             warn(
-                f"replacing the sketch of {len(ids):,} user{'s' * (len(ids) > 1)} (first: "
+                f"replacing the sketch of {plural(len(ids), 'user')} (first: "
                 f"{quoted(ids.form(0))}): their privacy budget was spent twice, and whoever saw "
                 f"both sketches can combine them"
             )
 
-        contents = Contents.of(sketches)
-        with self._lock.writing():
-            self._store.add(contents, on_present)
+        require_room(self.scheme, len(self) + len(sketches))
+        self._rows.add(Contents.of(sketches), on_present)
 
-    def remove(self, ids: Iterable[Any]) -> None:
-        """Remove users. Nothing of them is in a file that is saved afterwards."""
-        leaving = Ids.of(ids)
-        with self._lock.writing():
-            if len(leaving):
-                rows = self._store.rows_of(leaving)
-                self._prior_knows_removed = self._prior is not None
-                self._store.remove(rows)
+    def remove(self, ids: Iterable[UserId]) -> None:
+        """Remove users. Nothing of them is in a file that is saved afterwards.
+
+        Args:
+            ids: each call takes a pass over the index, so remove in batches.
+
+        Raises:
+            PrivannError: also a ``KeyError``, if an id is not here. Nobody is removed then.
+
+        Example:
+            >>> index.remove(["bob"])
+            >>> index.ids.tolist()
+            ['ann', 'cyd']
+        """
+        self._rows.remove(Ids.of(ids))
 
     def fit_prior(self) -> None:
-        """Learn from the indexed sketches what ``rank="posterior"`` needs. Spends no privacy."""
-        from privann.search.posterior import Prior
+        """Learn from the indexed sketches what ``rank="posterior"`` needs. Spends no privacy.
 
-        with self._lock.reading():
-            self._prior, self._prior_knows_removed = Prior.fit(self._store), False
+        Raises:
+            PrivannError: if the index is empty, or its scheme has no posterior ranking.
+
+        Example:
+            >>> index.fit_prior()
+            >>> index.search_ids(["ann"], k=1, rank="posterior")[0].ids.tolist()
+            ['bob']
+        """
+        self._rows.fit_prior()
 
     def search(
         self, sketches: Sketches, k: int | None = 10, **options: Unpack[SearchOptions]
     ) -> Neighbors:
-        """The k most similar users for each sketch. ``SearchOptions`` lists the options."""
-        return self._search(
-            checked_queries(self.scheme, sketches), True, Request.checked(k, options)
-        )
+        """Find the most similar users for each sketch.
+
+        Args:
+            sketches: the queries, made with this index's scheme.
+            k: the most results for a query; None for all that reach ``min_score``.
+            **options: see ``SearchOptions``.
+
+        Returns:
+            Each query's neighbours, best first.
+
+        Raises:
+            PrivannError: if the scheme differs, or an option is unknown or out of range.
+
+        Example:
+            >>> index.search(scheme.sketch([range(45, 95)]), k=1)[0].ids.tolist()
+            ['cyd']
+        """
+        queries = checked_queries(self.scheme, sketches)
+        return self._rows.search(queries, noisy=True, request=Request.checked(k, options))
 
     def search_sets(
-        self, sets: Any, k: int | None = 10, **options: Unpack[SearchOptions]
+        self, sets: SetsLike, k: int | None = 10, **options: Unpack[SearchOptions]
     ) -> Neighbors:
-        """As ``search``, for raw sets of any size. They get no noise, and so no privacy."""
+        """As ``search``, for raw sets. They get no noise, and so no privacy.
+
+        Args:
+            sets: in any form that ``scheme.sketch`` takes, and of any size.
+            k, **options: as for ``search``.
+
+        Returns:
+            Each query's neighbours, best first.
+
+        Raises:
+            PrivannError: as ``search`` does, and for an empty set under a MinHash mechanism.
+
+        Example:
+            >>> index.search_sets([range(45, 95)], k=1)[0].ids.tolist()
+            ['cyd']
+        """
         request = Request.checked(k, options)
-        return self._search(self.scheme._hash_queries(sets, request.threads), False, request)
+        queries = hash_queries(self.scheme, sets, request.threads)
+        return self._rows.search(queries, noisy=False, request=request)
 
     def search_ids(
-        self, ids: Iterable[Any], k: int | None = 10, **options: Unpack[SearchOptions]
+        self, ids: Iterable[UserId], k: int | None = 10, **options: Unpack[SearchOptions]
     ) -> Neighbors:
-        """As ``search``, for indexed users. Each is left out of their own answer."""
-        asking, request = Ids.of(ids), Request.checked(k, options)
-        with self._lock.reading():
-            found = self._answer_rows(self._store.rows_of(asking), request)
-            return self._neighbors(asking, found, self._store.table.all_integers)
+        """As ``search``, for indexed users. Each is left out of their own answer.
+
+        Args:
+            ids: who asks.
+            k, **options: as for ``search``.
+
+        Returns:
+            Each query's neighbours, best first.
+
+        Raises:
+            PrivannError: as ``search`` does; also a ``KeyError``, if an id is not here.
+
+        Example:
+            >>> index.search_ids(["ann"])[0].ids.tolist()
+            ['bob', 'cyd']
+        """
+        return self._rows.search_ids(Ids.of(ids), Request.checked(k, options))
 
     def knn_graph(self, k: int | None = 10, **options: Unpack[SearchOptions]) -> "csr_matrix":
-        """Every user's neighbours: scores in a CSR matrix whose rows and columns follow ``ids``."""
+        """Find every user's neighbours.
+
+        Args:
+            k, **options: as for ``search``.
+
+        Returns:
+            The scores, in a SciPy CSR matrix whose rows and columns follow ``ids``.
+
+        Raises:
+            PrivannError: if an option is unknown or out of range.
+
+        Example:
+            >>> index.knn_graph(k=1).indices.tolist()
+            [1, 0, 1]
+        """
         from scipy.sparse import csr_matrix
 
         request = Request.checked(k, options)
-        with self._lock.reading():
-            size = len(self)
-            found = self._answer_rows(np.arange(size), request)
-        graph = csr_matrix((found.scores, found.rows, offsets_of(found.counts)), (size, size))
+        found, columns = self._rows.search_everyone(request)
+        counts, scores = found.results.counts, found.results.scores
+        if request.max_e_value is not None:
+            kept = found.strangers.e_values(found.results) <= request.max_e_value
+            counts = np.bincount(found.results.asking[kept], minlength=len(found))
+            scores, columns = scores[kept], columns[kept]
+        graph = csr_matrix((scores, columns, offsets_of(counts)), (len(found), len(found)))
         graph.sort_indices()
         return graph
 
-    def _search(self, sketches: Sketches, noisy: bool, request: Request) -> Neighbors:
-        codec = self._store.codec
-        queries = Queries(
-            len(sketches), lambda some: codec.to_vectors(sketches.packed[some]), noisy
-        )
-        with self._lock.reading():
-            return self._neighbors(sketches.id_column, self._answer(queries, request), None)
+    def hubs(
+        self,
+        k: int = 10,
+        *,
+        rank: Rank | None = None,
+        max_queries: int = 2000,
+        threads: int | None = None,
+    ) -> Hubs:
+        """Find the users who are in most others' results, as a made-up report tries to be.
 
-    def _answer_rows(self, rows: NDArray[np.intp], request: Request) -> Answer:
-        queries = Queries(len(rows), lambda some: self._store.vectors[rows[some]], True, rows)
-        return self._answer(queries, request)
+        Args:
+            k: the length of those results.
+            rank: by default, each user's higher share under the rankings that the index has.
+            max_queries: in a larger index, a sample of this many users asks.
+            threads: by default, one for each core.
 
-    def _answer(self, queries: Queries, request: Request) -> Answer:
-        prior = self._prior if request.rank == "posterior" else None
-        if request.rank == "posterior" and prior is None:
-            raise StateError(
-                'rank="posterior" needs a prior; call index.fit_prior() (`privann build --prior`)'
-            )
-        return answer(self._store, prior, queries, request)
+        Returns:
+            Users by the share of others' top k that they are in, highest first.
 
-    def _neighbors(self, queries: Ids, found: Answer, integer_queries: bool | None) -> Neighbors:
-        table = self._store.table
-        offsets, ids = offsets_of(found.counts), table.ids[found.rows]
-        return Neighbors(
-            queries, offsets, ids, found.scores, found.stderr, table.all_integers, integer_queries
-        )
+        Raises:
+            PrivannError: if a value is out of range, or the posterior is asked for without a prior.
 
-    def _fill(self, contents: Contents) -> None:
-        self._store.add(contents)
-        if contents.prior:
-            from privann.search.posterior import Prior
-
-            self._prior = Prior.from_arrays(self.scheme, contents.prior)
-
-    def _prior_arrays(self) -> Arrays:
-        """The prior for a file. One that learned from a removed user is fitted again first."""
-        if self._prior is not None and self._prior_knows_removed:
-            self._prior = self._prior.fit(self._store) if len(self) else None
-            self._prior_knows_removed = False
-        return {} if self._prior is None else self._prior.to_arrays()
+        Example:
+            >>> index.hubs(k=1)[0]
+            Hub(id='bob', share=1.0)
+        """
+        k = checks.integer("k", k, 1)
+        available = RANKS if self.has_prior else RANKS[:1]
+        requests = [
+            Request.checked(k, SearchOptions(rank=each, threads=threads))
+            for each in (available if rank is None else [rank])
+        ]
+        return find_hubs(self._rows, requests, k, checks.integer("max_queries", max_queries, 1))
 
     def __getstate__(self) -> tuple[Sketches, Arrays]:
-        with self._lock.reading():
-            return self._store.contents({}).to_sketches(), self._prior_arrays()
+        with self._rows.contents(with_prior=True) as contents:
+            return contents.to_sketches(), contents.prior
 
     def __setstate__(self, state: tuple[Sketches, Arrays]) -> None:
-        Index.__init__(self, state[0].scheme)
-        self._fill(dataclasses.replace(Contents.of(state[0]), prior=state[1]))
+        sketches, prior = state
+        self._rows = LockedRows(sketches.scheme)
+        self._rows.fill(dataclasses.replace(Contents.of(sketches), prior=prior))
 
 
-def path_list(paths: Iterable[PathLike]) -> list[PathLike]:
-    """The paths, also if one was given bare."""
-    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+def rows_of(index: Index) -> LockedRows:
+    """The locked interface under an index, for the rest of the package."""
+    return index._rows
 
 
 def checked_queries(scheme: Scheme, sketches: object) -> Sketches:
     queries = require_sketches(sketches, "for raw sets use search_sets, and for ids search_ids")
-    scheme._require_same(queries.scheme, "the query sketches")
+    require_same(scheme, queries.scheme, "the query sketches")
     return queries
-
-
-def _expected_rows(paths: list[PathLike], first: Contents) -> int:
-    """How many sketches the HDF5 files hold, if all are as dense as the first."""
-    sizes = [os.path.getsize(p) if os.path.isfile(p) and not is_reports(p) else 0 for p in paths]
-    return len(first.ids) * sum(sizes) // sizes[0] if sizes[0] else 0

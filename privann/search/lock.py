@@ -13,12 +13,15 @@ class SharedLock:
     """A readers-writer lock. Everyone enters through one turnstile, so neither side starves."""
 
     def __init__(self) -> None:
-        self._writing = self._torn = False
-        self._reset()
+        self._writing = False
+        self._torn = False
+        self.reset()
         _LOCKS.add(self)
 
-    def _reset(self) -> None:
-        self._turnstile, self._idle = threading.Lock(), threading.Condition(threading.Lock())
+    def reset(self) -> None:
+        """Start with no holder. A change that was under way has left the index torn."""
+        self._turnstile = threading.Lock()
+        self._idle = threading.Condition(threading.Lock())
         self._readers = 0
         self._torn |= self._writing
 
@@ -60,7 +63,7 @@ _LOCKS: WeakSet[SharedLock] = WeakSet()
 def _after_fork() -> None:
     # The threads that held a lock do not exist in the child, and would never release it.
     for lock in _LOCKS:
-        lock._reset()
+        lock.reset()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,12 +1,13 @@
 """The one order of results: by score, then by the hash of the id."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Estimator, Floats, Vectors
+from privann.schemes.estimator import Estimator, Floats, Tallies, Vectors
 from privann.search.store import Store
 from privann.sets.ids import tie_order
 from privann.support.threads import spans
@@ -41,8 +42,20 @@ class Scoring:
     def stderr(self, queries: Vectors, rows: Rows, scores: Floats) -> Floats:
         return self._in_blocks(self.estimator.stderr, queries, rows, scores)
 
-    def _in_blocks(self, measure: Any, queries: Vectors, rows: Rows, *more: Floats) -> Floats:
-        vectors, results = self.store.vectors, np.empty(rows.shape)
+    def tallies(self, queries: Vectors, rows: Rows) -> Tallies:
+        tallies = np.empty((*rows.shape, 2), np.int64)
+        return self._in_blocks(self.estimator.tallies, queries, rows, out=tallies)
+
+    def _in_blocks(
+        self,
+        measure: Callable[..., NDArray[Any]],
+        queries: Vectors,
+        rows: Rows,
+        *more: Floats,
+        out: NDArray[Any] | None = None,
+    ) -> NDArray[Any]:
+        vectors = self.store.vectors
+        results = np.empty(rows.shape) if out is None else out
         pairs = _BLOCK_BYTES // self.store.codec.vector_bytes
         for some in spans(len(rows), pairs // rows.shape[1]):
             for columns in spans(rows.shape[1], pairs):

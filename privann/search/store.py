@@ -7,8 +7,8 @@ import faiss
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.base import Scheme
 from privann.schemes.estimator import Vectors, popcounts
+from privann.schemes.scheme import Scheme, mechanism_of
 from privann.search.id_table import IdTable
 from privann.sets.ids import Ids, colliding
 from privann.storage.contents import Arrays, Contents
@@ -19,7 +19,11 @@ class Store:
     """Row i of the FAISS index belongs to id i of the table. The caller does the locking."""
 
     def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.codec = scheme, scheme._codec
+        self.scheme = scheme
+        self.mechanism = mechanism_of(scheme)
+        self.codec = self.mechanism.codec
+        self.searches = 0
+        self.queries = 0
         self.table = IdTable()
         self.insecure = False
         self._reserved = 0
@@ -50,6 +54,11 @@ class Store:
             parts = [popcounts(new[rows]) for rows in self.codec.blocks(len(new))]
             counts = self._popcounts = np.concatenate([counts, *parts], dtype=np.int32)
         return counts
+
+    def count_search(self, queries: int) -> None:
+        """Note the demand on this index. It steers only speed, so threads may lose a count."""
+        self.searches += 1
+        self.queries += queries
 
     def rows_of(self, ids: Ids) -> NDArray[np.intp]:
         """The rows of ids that must all be here."""
@@ -105,7 +114,12 @@ class Store:
     def reserve(self, rows: int) -> None:
         """Make room at once. Growing by steps copies the vectors, and holds two buffers."""
         if rows > max(len(self), self._reserved):
-            self._bytes.resize(rows * self.codec.vector_bytes)
+            try:
+                self._bytes.resize(rows * self.codec.vector_bytes)
+            except MemoryError:
+                if width := self.codec.excessive_width():
+                    raise BadValueError(f"{rows:,} users do not fit in memory: {width}") from None
+                raise
             self._truncate(len(self))
             self._reserved = rows
 
@@ -138,7 +152,8 @@ class Store:
 
 
 def _and_others(ids: Ids) -> str:
-    return f"the id {quoted(ids.form(0))}" + f" (and {len(ids) - 1:,} more)" * (len(ids) > 1)
+    more = f" (and {len(ids) - 1:,} more)" if len(ids) > 1 else ""
+    return f"the id {quoted(ids.form(0))}{more}"
 
 
 def unknown_ids(ids: Ids, size: int) -> UnknownIdError:

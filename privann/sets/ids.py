@@ -11,6 +11,9 @@ from privann.sets.keys import DECIMAL, canonical, key_of, mix64
 from privann.support.errors import BadTypeError, BadValueError, quoted
 from privann.support.limits import MAX_ID_BYTES
 
+UserId = int | str | np.integer[Any]
+Selection = slice | int | np.integer[Any] | Sequence[int] | NDArray[Any]  # of a batch's rows
+
 
 def canonical_id(value: object) -> int | str:
     form = canonical(value, "id", MAX_ID_BYTES)

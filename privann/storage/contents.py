@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.base import Scheme
 from privann.schemes.codecs import Packed
+from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.sketches import Sketches
 from privann.sets.ids import Ids
 
@@ -27,7 +27,10 @@ class Contents:
 
     @classmethod
     def of(cls, sketches: Sketches) -> Self:
-        blocks = (sketches.packed[rows] for rows in sketches.scheme._codec.blocks(len(sketches)))
+        blocks = (
+            sketches.packed[rows]
+            for rows in mechanism_of(sketches.scheme).codec.blocks(len(sketches))
+        )
         return cls(
             sketches.scheme, sketches.id_column.require_distinct(), blocks, sketches.insecure
         )

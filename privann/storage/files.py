@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from privann.schemes.base import Scheme, require_scheme
+from privann.schemes.scheme import Scheme, require_same, require_scheme
 from privann.schemes.sketches import Sketches, require_sketches
 from privann.storage.contents import Contents
 from privann.storage.kinds import Kind, text_kind_of
@@ -69,7 +69,7 @@ def open_sketches(
             raise BadValueError(f"{path} holds {kind}, and is not HDF5; {remedy}")
         with read_hdf5(path) as contents:
             if scheme is not None:
-                scheme._require_same(contents.scheme, "its sketches")
+                require_same(scheme, contents.scheme, "its sketches")
             yield contents
         return
     if scheme is None:

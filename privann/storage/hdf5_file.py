@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
-from privann.schemes.registry import parse_scheme
+from privann.schemes.scheme import mechanism_of
+from privann.schemes.scheme_file import parse_scheme
 from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
 from privann.storage.contents import Arrays, Contents
@@ -78,7 +79,7 @@ class _DeferredErrors:
 def write_hdf5(path: PathLike, contents: Contents) -> None:
     scheme = contents.scheme
     arrays = {
-        "scheme": np.frombuffer(scheme._to_json().encode(), np.uint8),
+        "scheme": np.frombuffer(mechanism_of(scheme).to_json().encode(), np.uint8),
         **_id_arrays(contents.ids),
         **{_PRIOR + name: np.asarray(array, "<f4") for name, array in contents.prior.items()},
     }
@@ -126,10 +127,10 @@ def read_hdf5(path: PathLike) -> Iterator[Contents]:
         def blocks() -> Iterator[Packed]:
             digest = _Digest(bool(private), arrays, sketches.shape)
             with progress("Loading", len(ids)) as advance:
-                for rows in scheme._codec.blocks(len(ids)):
+                for rows in mechanism_of(scheme).codec.blocks(len(ids)):
                     block = sketches[rows]
                     digest.update(block)
-                    for fault, found in scheme._codec.faults(block).items():
+                    for fault, found in mechanism_of(scheme).codec.faults(block).items():
                         if found.any():
                             raise _damaged(f"sketch {rows.start + found.argmax()} {fault}")
                     yield block

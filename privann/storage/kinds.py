@@ -4,11 +4,11 @@ import os
 import re
 from enum import StrEnum
 
-from privann.schemes import base
+from privann.schemes.mechanism import FORMAT
 from privann.support.files import PathLike, as_path, marked_encoding, reading
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SCHEME = re.compile(rf'\s*\{{.*"format"\s*:\s*"{base.FORMAT}"', re.DOTALL)
+_SCHEME = re.compile(rf'\s*\{{.*"format"\s*:\s*"{FORMAT}"', re.DOTALL)
 _REPORT = re.compile(r'^\s*\{(?=.*"scheme"\s*:)(?=.*"sketch"\s*:)', re.MULTILINE)
 
 

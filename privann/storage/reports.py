@@ -14,7 +14,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.base import Scheme
+from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.sketches import Sketches
 from privann.sets.ids import Ids, canonical_id
 from privann.support.errors import BadValueError, PrivannError, quoted, warn
@@ -43,7 +43,7 @@ def write_reports(path: PathLike, sketches: Sketches) -> None:
     mark = {} if sketches.private else {"private": False}
     with replacing(path) as file, progress("Saving", len(sketches)) as advance:
         ids, fingerprint = sketches.ids, sketches.scheme.fingerprint
-        for rows in sketches.scheme._codec.blocks(len(sketches)):
+        for rows in mechanism_of(sketches.scheme).codec.blocks(len(sketches)):
             for user, packed in zip(ids[rows].tolist(), sketches.packed[rows], strict=True):
                 sketch = base64.b64encode(packed.tobytes()).decode()
                 if isinstance(user, int) and abs(user) > 1 << 53:
@@ -112,7 +112,8 @@ def _read_batch(
     ids = Ids.of([report.id for report in reports])
     joined = bytearray().join(report.sketch for report in reports)
     packed = np.frombuffer(joined, np.uint8).reshape(len(reports), scheme.sketch_bytes)
-    for fault, found in scheme._codec.faults(packed).items():
+    mechanism = mechanism_of(scheme)
+    for fault, found in (mechanism.codec.faults(packed) | mechanism.implausible(packed)).items():
         for row in np.flatnonzero(found):
             faults.setdefault(reports[row].line, f"the sketch {fault}")
     earlier = taken(ids) if taken else np.zeros(len(ids), bool)

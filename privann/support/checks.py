@@ -3,9 +3,11 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from privann.support.errors import BadTypeError, BadValueError, quoted
+
+Word = TypeVar("Word", bound=str)
 
 
 def _shown(value: object) -> str:
@@ -38,9 +40,9 @@ def real(name: str, value: Any, above: float = -math.inf, below: float = math.in
     return float(value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: Any, options: Collection[Word]) -> Word:
     """``value``, if it is one of ``options``."""
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(f'"{option}"' for option in options)
         raise BadValueError(f"{name} must be one of {listed}, not {_shown(value)}")
-    return value
+    return cast(Word, value)

@@ -35,7 +35,7 @@ def test_last_fm_from_end_to_end(run, data_dir, mechanism):
     run(f"init scheme.json --mechanism {mechanism} --epsilon 8 --min-size 20 --num-hashes 20")
     source = data_dir / "hetrec-lastfm-2k" / "user_artists.dat"
     sketched = run("sketch scheme.json --top 20 --small-sets skip -o part-0.h5", source)
-    assert "ε = 8, δ = 9.98e-05" in sketched.out
+    assert "for any 2 items" in sketched.out
     assert "skipped 32 of 1,892" in sketched.err
     assert "1,860 users" in run("build part-0.h5 -o index.h5").out
     rows = json.loads(run("query index.h5 --id 2 -k 10 --format json").out)

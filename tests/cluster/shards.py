@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 import privann
+from privann.schemes.scheme import mechanism_of
+from privann.search.rows import LockedRows
 from privann.sets.ids import Ids
 
 RR = privann.RRMinHash(epsilon=8, min_size=10, num_hashes=20, seed=1)
@@ -19,7 +21,7 @@ def random_sets(ids, seed=0):
 def random_sketches(ids, seed=0):
     """Sketches of RR, made without the hashing kernels."""
     symbols = np.random.default_rng(seed).integers(0, 2, (len(ids), RR.num_hashes), np.uint8)
-    return privann.Sketches(RR, Ids.of(ids), RR._codec.pack(symbols))
+    return privann.Sketches(RR, Ids.of(ids), mechanism_of(RR).codec.pack(symbols))
 
 
 def saved(folder, *parts, suffix=".h5"):
@@ -36,7 +38,10 @@ def dealt(folder, count, users=120):
 
 def plain(found):
     """Results as lists, in which 1 and "1" differ and floats must agree to the bit."""
-    return [(f.query, f.ids.tolist(), f.scores.tolist(), f.stderr.tolist()) for f in found]
+    return [
+        (f.query, *(column.tolist() for column in (f.ids, f.scores, f.stderr, f.e_values.round(9))))
+        for f in found
+    ]
 
 
 def shards_held(client):
@@ -64,7 +69,7 @@ def spying(client):
     """Records each search on the workers. The value is a function that returns the records."""
 
     def install(dask_worker):
-        search = dask_worker.unspied = privann.Index._search
+        search = dask_worker.unspied = LockedRows.search
         dask_worker.searches = []
 
         def spy(index, sketches, noisy, request):
@@ -72,10 +77,10 @@ def spying(client):
             dask_worker.searches.append(seen)
             return search(index, sketches, noisy, request)
 
-        privann.Index._search = spy
+        LockedRows.search = spy
 
     def remove(dask_worker):
-        privann.Index._search = dask_worker.unspied
+        LockedRows.search = dask_worker.unspied
 
     client.run(install)
     try:

@@ -100,7 +100,7 @@ def test_ids_are_integers_only_if_those_of_all_shards_are(client, tmp_path, othe
 def test_only_empty_shards(client, tmp_path):
     with ShardedIndex(client, saved(tmp_path, *[random_sketches([])] * 2)) as sharded:
         assert len(sharded) == 0
-        assert plain(sharded.search(random_sketches([7]))) == [(7, [], [], [])]
+        assert plain(sharded.search(random_sketches([7]))) == [(7, [], [], [], [])]
 
 
 def test_reports_take_the_given_scheme_or_that_of_an_earlier_file(client, tmp_path):

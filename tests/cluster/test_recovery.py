@@ -11,6 +11,7 @@ import pytest
 import privann
 from privann import PrivannError
 from privann.cluster import ShardedIndex
+from privann.search.rows import LockedRows
 from tests.cluster.shards import (
     answers,
     dealt,
@@ -31,7 +32,7 @@ def killed_during(client, worker, call, marker):
             marker.touch()
             time.sleep(600)
 
-        privann.Index._search = held
+        LockedRows.search = held
         return os.getpid()
 
     pid = client.run(hold_searches, workers=[worker])[worker]

@@ -8,6 +8,7 @@ import pytest
 import privann
 from privann import PrivannError
 from privann.cluster import ShardedIndex
+from privann.schemes.scheme import hash_queries
 from tests.cluster.shards import (
     RR,
     answers,
@@ -53,7 +54,7 @@ def test_shards_are_freed_when_their_client_goes(client, tmp_path):
 
 def test_workers_get_only_hashes_and_use_one_thread(client, tmp_path):
     sets = random_sets(["anna", "ben"])
-    hashes = RR._hash_queries(sets, 1).packed.tobytes()
+    hashes = hash_queries(RR, sets, 1).packed.tobytes()
     with ShardedIndex(client, dealt(tmp_path, 2)) as index, spying(client) as searches:
         index.search_sets(sets, engine="faiss")
         index.search_sets(sets, engine="faiss", threads=3)
@@ -76,7 +77,7 @@ def test_a_task_that_runs_twice_gets_the_same_hashes_and_no_noise(client, tmp_pa
         monkeypatch.setattr(Connection, "results", losing_the_first)
         found = index.search_sets(sets, engine="faiss")
         sent = [packed for seen in searches() for _, packed, _ in seen]
-    assert sent == [RR._hash_queries(sets, 1).packed.tobytes()] * 4
+    assert sent == [hash_queries(RR, sets, 1).packed.tobytes()] * 4
     assert plain(found) == plain(privann.Index.from_files(paths).search_sets(sets))
 
 

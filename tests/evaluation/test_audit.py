@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -5,37 +7,40 @@ from privann import MinHash, NoisyMinHash, PrivacyWarning, PrivannError, RRBloom
 from privann.evaluation.auditing import audit
 from privann.privacy.discrete_laplace import DiscreteLaplace
 from privann.privacy.randomized_response import RandomizedResponse
+from privann.schemes.scheme import mechanism_of, wrapped
 
 SMALL = {"epsilon": 2, "min_size": 10, "num_hashes": 8}
 
 
 class HalfTheFlips:
-    def _perturb(self, symbols, source):
-        flip = self._noise.other / 2
+    def perturb(self, symbols, source):
+        flip = self.noise.other / 2
         return RandomizedResponse(np.log((1 - flip) / flip)).apply(symbols, source)
 
 
 class LastPositionBare:
-    def _perturb(self, symbols, source):
-        noisy = super()._perturb(symbols, source)
+    def perturb(self, symbols, source):
+        noisy = super().perturb(symbols, source)
         noisy[:, -1] = symbols[:, -1]
         return noisy
 
 
 class HalfTheScale:
-    def _perturb(self, symbols, source):
+    def perturb(self, symbols, source):
         return DiscreteLaplace(self.noise_scale / 2).apply(symbols, source)
 
 
 class DeterministicLimit:
     """What the mechanism of Yan et al. tends to: every symbol is sent as it is."""
 
-    def _perturb(self, symbols, source):
+    def perturb(self, symbols, source):
         return symbols
 
 
 def broken(fault, kind, **parameters):
-    return type("Broken", (fault, kind), {})(**parameters)
+    honest = mechanism_of(kind(**parameters))
+    fields = {field.name: getattr(honest, field.name) for field in dataclasses.fields(honest)}
+    return wrapped(kind, type("Broken", (fault, type(honest)), {})(**fields))
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import privann
 from privann import PrivacyWarning, PrivannError, RRBloom, load_scheme
 from privann.cli import main
 from privann.evaluation import GroundTruth, benchmark, listeners
+from privann.schemes.scheme import with_seed
 from tests.helpers import overlapping_pairs, seeded_sketch
 
 
@@ -19,7 +20,7 @@ def test_the_expected_error_is_the_measured_one():
     options = by_mechanism(epsilon=6, set_size=55)
     assert list(options) == ["rr", "noisy", "bloom"]
     for option in options.values():
-        scheme = option.scheme._with_seed(1)
+        scheme = with_seed(option.scheme, 1)
         scores = scheme.estimate(seeded_sketch(scheme, x, seed=1), seeded_sketch(scheme, y, seed=2))
         assert scores.std() == pytest.approx(option.error, rel=0.1)
 
@@ -31,7 +32,7 @@ def test_the_command_creates_the_planned_scheme(tmp_path, monkeypatch):
     ):
         with pytest.raises(SystemExit, match="0"):
             main([*shlex.split(option.command)[1:], "--force"])
-        assert load_scheme("scheme.json")._with_seed(1) == option.scheme._with_seed(1)
+        assert with_seed(load_scheme("scheme.json"), 1) == with_seed(option.scheme, 1)
 
 
 def test_each_mechanism_gets_about_the_largest_budget_within_an_advantage():

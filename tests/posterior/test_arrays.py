@@ -16,7 +16,7 @@ def test_a_saved_index_answers_exactly_as_before(index, crowd, answers, tmp_path
 
 
 def test_the_profile_of_a_few_users_is_not_their_sketches(crowd, fitted):
-    assert (fitted(crowd[1][:7])._prior.to_arrays()["profiles"] == 1).all()
+    assert (fitted(crowd[1][:7])._rows._prior.prior.to_arrays()["profiles"] == 1).all()
 
 
 def test_arrays_of_version_1_keep_their_meaning():
@@ -59,7 +59,7 @@ def spoiled(array, value):
     ],
 )
 def test_damaged_arrays_are_refused(index, name, damage):
-    arrays = index._prior.to_arrays()
+    arrays = index._rows._prior.prior.to_arrays()
     assert sorted(arrays) == sorted(NAMES)
     arrays[name] = damage(arrays[name])
     with pytest.raises(PrivannError, match="the prior"):
@@ -76,7 +76,7 @@ def test_damaged_arrays_are_refused(index, name, damage):
 )
 def test_refusals_name_the_cause(index, change, message):
     with pytest.raises(PrivannError, match=message):
-        Prior.from_arrays(index.scheme, index._prior.to_arrays() | change)
+        Prior.from_arrays(index.scheme, index._rows._prior.prior.to_arrays() | change)
 
 
 @pytest.mark.parametrize("fill", [2.0**-20, 1 - 2.0**-20])
@@ -93,7 +93,9 @@ def test_the_most_extreme_valid_arrays_give_finite_answers(sketched, fill, epsil
     }
     index, sets = Index(scheme), [[], range(50), range(50), range(30_000)]
     index.add(sketched(scheme, sets))
-    index._prior = Prior.from_arrays(scheme, {k: np.float32(v) for k, v in arrays.items()})
+    index._rows._prior.prior = Prior.from_arrays(
+        scheme, {k: np.float32(v) for k, v in arrays.items()}
+    )
     for search, queries in ((index.search_ids, range(4)), (index.search_sets, sets)):
         for found in search(queries, rank="posterior"):
             assert len(found.ids) >= 3

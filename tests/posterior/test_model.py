@@ -6,6 +6,7 @@ from scipy.special import softmax
 
 from privann import RRBloom, RRMinHash
 from privann.evaluation import listeners, small_groups
+from privann.schemes.scheme import hash_queries
 from privann.search.posterior.kinship import Kinship
 from privann.search.posterior.sizes import fit_fills
 from privann.search.posterior.tastes import Tastes
@@ -51,14 +52,14 @@ def joint_posterior(arrays, x_bits, x_flip, y_bits, y_flip):
 def test_bloom_scores_follow_from_the_stored_arrays(index, crowd, own_set):
     sets, sketches = crowd
     arrays, flip, bits = (
-        index._prior.to_arrays(),
+        index._rows._prior.prior.to_arrays(),
         index.scheme.flip_probability,
         sketches.to_numpy(),
     )
     assert min(arrays["taste_weights"].shape) > 1
     if own_set:
         found = index.search_sets(sets[:1], k=400, rank="posterior")[0]
-        query = index.scheme._hash_queries(sets[:1], 1).to_numpy()[0], 0.0
+        query = hash_queries(index.scheme, sets[:1], 1).to_numpy()[0], 0.0
     else:
         found, query = index.search_ids([0], k=400, rank="posterior")[0], (bits[0], flip)
     for place in (0, 1, 5, 50, 398):
@@ -76,7 +77,9 @@ def test_minhash_scores_follow_from_the_stored_arrays(sketched, fitted):
     flip = 1 / (1 + np.exp(scheme.position_epsilon))
     found = index.search_ids([0], k=29, rank="posterior")[0]
     for user, score in zip(found.ids[::7], found.scores[::7], strict=True):
-        joint, _ = joint_posterior(index._prior.to_arrays(), bits[0], flip, bits[user], flip)
+        joint, _ = joint_posterior(
+            index._rows._prior.prior.to_arrays(), bits[0], flip, bits[user], flip
+        )
         assert score == pytest.approx(2 * np.trace(joint).mean() - 1, abs=1e-4)
 
 
@@ -99,7 +102,7 @@ def test_no_tastes_are_found_among_strangers(sketched, fitted):
     sketches = sketched(
         RRBloom(epsilon=3, num_bits=128, seed=1), small_groups(200, 20, group_size=1)
     )
-    assert fitted(sketches)._prior.to_arrays()["taste_weights"].shape == (1, 1)
+    assert fitted(sketches)._rows._prior.prior.to_arrays()["taste_weights"].shape == (1, 1)
 
 
 @pytest.mark.parametrize("group_size", [1, 5, 20])

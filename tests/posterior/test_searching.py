@@ -62,7 +62,9 @@ def test_a_shortlist_of_a_tenth_keeps_nearly_all_of_the_top_ten(index, monkeypat
 
 def test_the_sample_does_not_depend_on_the_order_of_adding(crowd, fitted, monkeypatch):
     monkeypatch.setattr(prior, "_MAX_SAMPLE", 100)
-    forward, backward = (fitted(crowd[1][::step])._prior.to_arrays() for step in (1, -1))
+    forward, backward = (
+        fitted(crowd[1][::step])._rows._prior.prior.to_arrays() for step in (1, -1)
+    )
     for name, array in forward.items():
         np.testing.assert_array_equal(array, backward[name])
 

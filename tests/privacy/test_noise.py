@@ -11,6 +11,7 @@ from privann.privacy import laplace_sampler
 from privann.privacy.discrete_laplace import DiscreteLaplace
 from privann.privacy.randomized_response import RandomizedResponse
 from privann.privacy.source import NoiseSource
+from privann.schemes.scheme import mechanism_of
 from tests import reference
 from tests.helpers import one_of_each, run_python, seeded_sketch
 
@@ -87,7 +88,7 @@ def test_laplace_moments_are_those_of_the_noise_that_is_drawn(scale):
 def test_noisy_values_lie_on_one_grid_whatever_the_input():
     scheme = NoisyMinHash(epsilon=4, min_size=20, num_hashes=32, buckets=3, seed=1)
     truth = MinHash(num_hashes=32, buckets=3, seed=1).sketch([ITEMS]).to_numpy()[0]
-    steps = seeded_sketch(scheme, [ITEMS] * 4000).to_numpy() / scheme._noise.step
+    steps = seeded_sketch(scheme, [ITEMS] * 4000).to_numpy() / mechanism_of(scheme).noise.step
     assert (steps == np.rint(steps)).all()
     for symbol in range(3):
         assert set(np.unique(steps[:, truth == symbol] % 4)) == {0, 1, 2, 3}

@@ -7,8 +7,9 @@ from privann import MinHash, NoisyMinHash, PrivannError, RRBloom, RRMinHash
 from privann.privacy.discrete_laplace import DiscreteLaplace
 from privann.privacy.randomized_response import RandomizedResponse
 from privann.schemes.codecs import GridCodec, SymbolCodec
-from privann.schemes.minhash import CollisionEstimator
-from privann.schemes.noisy_minhash import SquaredGapEstimator
+from privann.schemes.collisions import CollisionEstimator
+from privann.schemes.scheme import hash_queries, mechanism_of
+from privann.schemes.squared_gaps import SquaredGapEstimator
 from tests.helpers import overlapping_pairs, seeded_sketch
 
 PAIRS = 6000
@@ -16,10 +17,10 @@ PAIRS = 6000
 
 def scores_and_errors(scheme, size, shared, noisy_queries):
     x, y = overlapping_pairs(PAIRS, size, shared)
-    queries = seeded_sketch(scheme, x, seed=1) if noisy_queries else scheme._hash_queries(x, 1)
+    queries = seeded_sketch(scheme, x, seed=1) if noisy_queries else hash_queries(scheme, x, 1)
     stored = seeded_sketch(scheme, y, seed=2)
-    a, b = (scheme._codec.to_vectors(side.packed) for side in (queries, stored))
-    estimator = scheme._estimator(noisy_queries)
+    a, b = (mechanism_of(scheme).codec.to_vectors(side.packed) for side in (queries, stored))
+    estimator = mechanism_of(scheme).estimator(noisy_queries)
     scores = estimator.score(a, b)
     if noisy_queries:
         assert (scores == scheme.estimate(queries, stored)).all()
@@ -65,7 +66,10 @@ def test_bloom_follows_its_formula():
 def test_bloom_stays_finite_for_empty_and_saturated_sets(epsilon):
     scheme = RRBloom(epsilon=epsilon, num_bits=64, seed=1)
     sketches = seeded_sketch(scheme, [[], [1], range(5000)] * 30)
-    vectors, estimator = scheme._codec.to_vectors(sketches.packed), scheme._estimator()
+    vectors, estimator = (
+        mechanism_of(scheme).codec.to_vectors(sketches.packed),
+        mechanism_of(scheme).estimator(),
+    )
     scores = estimator.score(vectors[:, None], vectors)
     assert np.isfinite(estimator.stderr(vectors[:, None], vectors, scores)).all()
     assert scores.min() >= -1

@@ -4,6 +4,7 @@ import pytest
 import scipy.sparse
 
 from privann import MinHash, NoisyMinHash, PrivacyWarning, PrivannError, RRBloom, RRMinHash
+from privann.schemes.scheme import mechanism_of
 from privann.sets.convert import as_sets
 from tests import reference
 from tests.helpers import run_python
@@ -170,7 +171,9 @@ def test_schemes_are_immutable_values_with_fresh_seeds():
 def test_a_length_that_is_left_out_is_about_the_best_one(kind):
     chosen = kind(epsilon=6, min_size=60)
     sweep = (kind(epsilon=6, min_size=60, num_hashes=k) for k in range(8, 200, 12))
-    assert chosen._expected_error(60) < 1.05 * min(s._expected_error(60) for s in sweep)
+    assert mechanism_of(chosen).expected_error(60) < 1.05 * min(
+        mechanism_of(s).expected_error(60) for s in sweep
+    )
 
 
 def test_bloom_chooses_more_bits_for_larger_sets_and_budgets():

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from privann.schemes.scheme import mechanism_of
 from tests import reference
 
 
@@ -12,8 +13,10 @@ def all_scores(queries, stored, noisy=True):
     if noisy:
         scores = scheme.estimate(queries[each], stored[every])
     else:
-        vectors = (scheme._codec.to_vectors(s.packed) for s in (queries[each], stored[every]))
-        scores = scheme._estimator(noisy_queries=False).score(*vectors)
+        vectors = (
+            mechanism_of(scheme).codec.to_vectors(s.packed) for s in (queries[each], stored[every])
+        )
+        scores = mechanism_of(scheme).estimator(noisy_queries=False).score(*vectors)
     return scores.reshape(len(queries), len(stored))
 
 

@@ -80,9 +80,9 @@ for scheme in one_of_each()[1:3]:
     graphs = lambda: [index.knn_graph(3, engine=e, threads=2).sum() for e in ("faiss", "numba")]
     before = graphs()
     in_child(lambda: graphs() == before)
-with index._lock.reading():
+with index._rows._lock.reading():
     in_child(lambda: index.remove([0]) is None)
-with index._lock.writing():
+with index._rows._lock.writing():
     in_child(graphs)
 """
     assert run_python(code).split() == ["True"] * 4

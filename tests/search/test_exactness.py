@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from privann import Index, MinHash, NoisyMinHash, PrivacyWarning, RRBloom, RRMinHash, Sketches
 from privann.privacy.discrete_laplace import MAX_STEPS
+from privann.schemes.scheme import hash_queries, mechanism_of
 from privann.sets.ids import Ids
 from tests.helpers import one_of_each, random_sets, run_python, seeded_sketch
 from tests.search.brute_force import expected, pairs
@@ -41,7 +42,7 @@ def test_every_search_equals_brute_force(scheme, size, k, filters, seed):
     k = None if filters["min_score"] is not None and seed % 2 else k
     by_sketch = expected(queries, stored, k, **filters)
     by_id = expected(stored[:4], stored, k, own=True, **filters)
-    by_set = expected(scheme._hash_queries(sets, 1), stored, k, noisy=False, **filters)
+    by_set = expected(hash_queries(scheme, sets, 1), stored, k, noisy=False, **filters)
     for engine in ENGINES:
         assert pairs(index.search(queries, k, engine=engine, **filters)) == by_sketch
         assert pairs(index.search_ids(ids[:4], k, engine=engine, **filters)) == by_id
@@ -70,9 +71,11 @@ def test_one_query_over_rows_that_are_split_between_threads(kind, length):
     scheme = (
         MinHash(num_hashes=length) if kind == "minhash" else RRBloom(epsilon=4, num_bits=length)
     )
-    size = (9 << 20) // scheme._codec.vector_bytes + 37
+    size = (9 << 20) // mechanism_of(scheme).codec.vector_bytes + 37
     packed = np.random.default_rng(0).integers(256, size=(2, size, scheme.sketch_bytes), dtype="u1")
-    packed = scheme._codec.pack(scheme._codec.unpack(packed[0] & packed[1]))
+    packed = mechanism_of(scheme).codec.pack(
+        mechanism_of(scheme).codec.unpack(packed[0] & packed[1])
+    )
     index = indexed(Sketches(scheme, Ids.of(np.arange(size)), packed))
     for options in ({}, {"exclude": np.arange(0, size, 2)}):
         answers = [
@@ -116,14 +119,18 @@ def test_bloom_ties_of_empty_sets_follow_the_tie_rule(engine):
     scheme = RRBloom(epsilon=3, num_bits=128, seed=1)
     stored = seeded_sketch(scheme, random_sets(400, sizes=(0, 29)))
     found = indexed(stored).search_sets([[]], 7, engine=engine)
-    assert pairs(found) == expected(scheme._hash_queries([[]], 1), stored, 7, noisy=False)
+    assert pairs(found) == expected(hash_queries(scheme, [[]], 1), stored, 7, noisy=False)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_l2_is_exact_where_float32_cannot_tell_rows_apart(engine):
     scheme = NoisyMinHash(epsilon=4, min_size=3, num_hashes=64, seed=1)
     steps = MAX_STEPS - np.random.default_rng(0).integers(4, size=(2500, 64))
-    stored = Sketches(scheme, Ids.of(range(2500)), scheme._codec.pack(steps * scheme._noise.step))
+    stored = Sketches(
+        scheme,
+        Ids.of(range(2500)),
+        mechanism_of(scheme).codec.pack(steps * mechanism_of(scheme).noise.step),
+    )
     found = indexed(stored).search(stored, 5, engine=engine, threads=1)
     assert pairs(found)[:6] == expected(stored[:6], stored, 5)
 
@@ -148,7 +155,7 @@ def test_min_score_has_no_hidden_cap(engine):
 def test_code_for_a_generic_processor_is_right_and_auto_then_keeps_to_faiss(tmp_path):
     code = """
 import numpy as np, privann
-from privann.search import numba_engine
+from privann.search.engines import numba_engine
 from tests import reference
 from tests.helpers import random_sets
 for scheme in privann.MinHash(num_hashes=130, seed=1), privann.RRBloom(epsilon=3, num_bits=200):
@@ -159,6 +166,9 @@ for scheme in privann.MinHash(num_hashes=130, seed=1), privann.RRBloom(epsilon=3
 items = ["a", 7, "b" * 40]
 symbols = privann.MinHash(num_hashes=70, seed=1).sketch([items]).to_numpy()[0]
 assert symbols.tolist() == reference.min_hash(items, 1, 70, 2)
-print(numba_engine.has_wide_vectors())
+scans = []
+numba_engine.top = lambda *arguments: scans.append(arguments)
+assert (index.knn_graph(5) != graphs[0]).nnz == 0
+print(len(scans))
 """
-    assert run_python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path)) == "False"
+    assert run_python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path)) == "0"

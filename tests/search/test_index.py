@@ -102,13 +102,13 @@ def test_running_out_of_memory_midway_changes_nothing(index, monkeypatch):
 
 
 def test_ctrl_c_as_faiss_removes_rows_keeps_ids_and_rows_together(index, monkeypatch):
-    remove_ids = type(index._store.faiss).remove_ids
+    remove_ids = type(index._rows._store.faiss).remove_ids
 
     def interrupted(*arguments):
         remove_ids(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(type(index._store.faiss), "remove_ids", interrupted)
+    monkeypatch.setattr(type(index._rows._store.faiss), "remove_ids", interrupted)
     with pytest.raises(KeyboardInterrupt):
         index.remove([0])
     assert pairs(index.search(SKETCHES)) == expected(SKETCHES, SKETCHES[1:20], 10)
@@ -168,7 +168,7 @@ def test_adding_one_at_a_time_copies_the_buffers_only_now_and_then():
     moves, before = 0, None
     for row in range(5000):
         index.add(sketches[row])
-        store = index._store
+        store = index._rows._store
         now = [
             a.ctypes.data for a in (store.vectors, store.table.ids.keys, store.table._lookup.rows)
         ]

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from privann import NoisyMinHash, PrivacyWarning, PrivannError, RRMinHash, load_scheme
-from privann.schemes.registry import parse_scheme
+from privann.schemes.scheme import mechanism_of
+from privann.schemes.scheme_file import parse_scheme
 from tests import reference
 from tests.helpers import one_of_each
 from tests.storage.test_reports import JSON
@@ -15,7 +16,7 @@ SETTING = {"epsilon": 4, "min_size": 20, "num_hashes": 20, "seed": 1}
 
 def forged(scheme, **changes):
     """An edited file with a right fingerprint, as a dishonest curator would make it."""
-    fields = json.loads(scheme._to_json()) | changes
+    fields = json.loads(mechanism_of(scheme).to_json()) | changes
     return json.dumps(fields | {"fingerprint": reference.fingerprint(fields)}).encode()
 
 
@@ -80,7 +81,9 @@ def test_loading_a_paper_scheme_that_misses_its_delta_warns():
 )
 def test_edited_and_newer_files_are_refused(changes, message):
     with pytest.raises(PrivannError, match=message):
-        parse_scheme(json.dumps(json.loads(RRMinHash(**SETTING)._to_json()) | changes).encode())
+        parse_scheme(
+            json.dumps(json.loads(mechanism_of(RRMinHash(**SETTING)).to_json()) | changes).encode()
+        )
 
 
 @pytest.mark.parametrize("content", [b"", b"\x89HDF\xff", b"[" * 9999, b"1" * 9999, b" " * 70_000])
@@ -92,7 +95,7 @@ def test_other_files_are_refused(content):
 @settings(max_examples=400)
 @given(st.sampled_from(one_of_each()), st.data())
 def test_any_field_value_gives_the_same_scheme_or_a_refusal(scheme, data):
-    fields = json.loads(scheme._to_json())
+    fields = json.loads(mechanism_of(scheme).to_json())
     fields[data.draw(st.sampled_from(sorted(fields)))] = data.draw(JSON)
     try:
         loaded = parse_scheme(json.dumps(fields).encode())

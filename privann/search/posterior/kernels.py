@@ -9,7 +9,7 @@ from numpy import float64 as f64
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from privann.search.simd import lowest_bit
+from privann.search.engines.simd import lowest_bit
 from privann.support.jit import helper, kernel
 
 Array = NDArray[Any]

@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from privann.schemes.base import Scheme
 from privann.schemes.estimator import Floats, Vectors
+from privann.schemes.scheme import Scheme
+from privann.search.engines.interface import EngineName
 from privann.search.posterior import arrays, shortlist
 from privann.search.posterior.model import Model
 from privann.search.posterior.similarities import similarity_of
@@ -54,7 +55,7 @@ class Prior:
         return arrays.to_arrays(self.model)
 
     def top(
-        self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: str
+        self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
     ) -> tuple[Rows, Floats, Floats]:
         """The best k rows for each query, their scores and their standard errors."""
         width = shortlist.width(shortlist.available(scoring), k)
@@ -67,7 +68,7 @@ class Prior:
         return rows, scores, stderr
 
     def _top(
-        self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: str
+        self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
     ) -> tuple[Rows, Floats, Floats]:
         store, model = scoring.store, self.model
         beliefs = model.beliefs(queries, noisy)

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats, Vectors
-from privann.search.engines import exact_top
+from privann.search.engines.dispatch import exact_top
+from privann.search.engines.interface import EngineName
 from privann.search.posterior.tastes import Singles
 from privann.search.ranking import Rows, Scoring, best_first
 from privann.support.threads import map_threads, spans
@@ -30,7 +31,12 @@ def available(scoring: Scoring) -> int:
 
 
 def candidates(
-    scoring: Scoring, queries: Vectors, posterior: Singles, fills: Singles, k: int, engine: str
+    scoring: Scoring,
+    queries: Vectors,
+    posterior: Singles,
+    fills: Singles,
+    k: int,
+    engine: EngineName,
 ) -> Rows:
     """At least k different rows for each query. A place without one holds −1."""
     count = available(scoring)

@@ -1,17 +1,14 @@
 """What the posterior needs to know of a mechanism: its noise, and how bits become Jaccard."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from privann.schemes.base import Scheme
-from privann.schemes.estimator import Estimator, Floats, Vectors, popcounts
-from privann.schemes.minhash import CollisionEstimator
-from privann.schemes.rr_bloom import OverlapEstimator, items_behind, jaccard_of_sizes
+from privann.schemes.estimator import Floats, Vectors, popcounts
+from privann.schemes.overlaps import OverlapEstimator, items_behind, jaccard_of_sizes
+from privann.schemes.scheme import Scheme, mechanism_of
 from privann.search.posterior.sizes import fit_fills
 from privann.search.posterior.tastes import Singles
 from privann.support.errors import BadValueError
@@ -86,29 +83,12 @@ class MinHashSimilarity(Similarity):
         return np.sqrt(of_noise + (1 - self.scores(moments) ** 2) / self.num_bits)
 
 
-def _of_overlaps(estimator: OverlapEstimator) -> Similarity:
-    return BloomSimilarity(estimator.num_bits, max(estimator.stored_flip, _LEAST_FLIP))
-
-
-def _of_collisions(estimator: CollisionEstimator) -> Similarity | None:
-    if estimator.codec.buckets != 2:
-        return None
-    flip = (1 - math.sqrt(estimator.signal)) / 2
-    return MinHashSimilarity(estimator.codec.length, max(flip, _LEAST_FLIP))
-
-
-_SIMILARITIES: dict[type[Estimator], Callable[[Any], Similarity | None]] = {
-    OverlapEstimator: _of_overlaps,
-    CollisionEstimator: _of_collisions,
-}
-
-
 def similarity_of(scheme: Scheme) -> Similarity:
-    estimator = scheme._estimator()
-    make = _SIMILARITIES.get(type(estimator))
-    if make is None or not scheme.private or (similarity := make(estimator)) is None:
+    mechanism = mechanism_of(scheme)
+    if (bits := mechanism.posterior) is None:
         raise BadValueError(
             f"this {type(scheme).__name__} scheme has no posterior ranking: only RRBloom, and "
             f'RRMinHash with 2 buckets, take a prior; search with rank="estimate"'
         )
-    return similarity
+    kind = BloomSimilarity if bits.meaning == "filter" else MinHashSimilarity
+    return kind(mechanism.length, max(bits.flip, _LEAST_FLIP))

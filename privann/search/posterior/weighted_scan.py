@@ -6,8 +6,8 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
-from privann.search.simd import TILE, hamming_within, popcount
-from privann.search.tiles import Array, empty_tiles, lay_out
+from privann.search.engines.simd import TILE, hamming_within, popcount
+from privann.search.engines.tiles import Array, empty_tiles, lay_out
 from privann.sets.kernels import mix
 from privann.support.jit import helper, kernel
 

@@ -8,18 +8,17 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from privann.schemes.estimator import Estimator, Floats, Vectors, popcounts
-from privann.schemes.minhash import CollisionEstimator
-from privann.schemes.noisy_minhash import SquaredGapEstimator
-from privann.schemes.rr_bloom import OverlapEstimator
-from privann.search import scan_kernels
+from privann.schemes.estimator import Floats, Vectors, popcounts
+from privann.schemes.mechanism import Mechanism, Scan
+from privann.schemes.overlaps import OverlapEstimator
+from privann.search.engines import scan_kernels
 from privann.search.ranking import Rows, Scoring
 from privann.support.threads import map_threads, spans
 
 _BYTES_PER_THREAD = 1 << 22  # less work than this is done before another thread has woken
 _ALL_ALLOWED = np.empty(0, bool)
 
-Scan = Callable[[slice, Vectors, int], Rows]  # the best k of a run of rows, for each query
+RowScan = Callable[[slice, Vectors, int], Rows]  # the best k of a run of rows, for each query
 
 
 def _common(scoring: Scoring, rows: slice, queries: Vectors, k: int) -> tuple[Any, ...]:
@@ -35,34 +34,40 @@ def _common(scoring: Scoring, rows: slice, queries: Vectors, k: int) -> tuple[An
     )
 
 
-def _by_hamming(scoring: Scoring) -> Scan:
+def _by_hamming(scoring: Scoring) -> RowScan:
     return lambda *task: scan_kernels.scan_hamming(*_common(scoring, *task))
 
 
-def _by_squared_gaps(scoring: Scoring) -> Scan:
+def _by_squared_gaps(scoring: Scoring) -> RowScan:
     return lambda *task: scan_kernels.scan_squared_gaps(*_common(scoring, *task))
 
 
-def _by_overlap(scoring: Scoring) -> Scan:
+def _by_overlap(scoring: Scoring) -> RowScan:
     estimator, ones = cast(OverlapEstimator, scoring.estimator), scoring.store.popcounts()
     counts = estimator.counts(np.arange(estimator.num_bits + 1), estimator.stored_flip)
     return lambda rows, queries, k: scan_kernels.scan_overlap(
         *_common(scoring, rows, queries, k),
         ones[rows],
         estimator.counts(popcounts(queries), estimator.query_flip),
-        *(counts, estimator.line, estimator.floor),
+        counts,
+        estimator.line,
+        estimator.floor,
     )
 
 
-SCANS: dict[type[Estimator], Callable[[Scoring], Scan]] = {
-    CollisionEstimator: _by_hamming,
-    OverlapEstimator: _by_overlap,
-    SquaredGapEstimator: _by_squared_gaps,
+_SCANS: dict[Scan | None, Callable[[Scoring], RowScan]] = {
+    "hamming": _by_hamming,
+    "overlap": _by_overlap,
+    "squared_gaps": _by_squared_gaps,
 }
 
 
+def serves(mechanism: Mechanism) -> bool:
+    return mechanism.scan in _SCANS
+
+
 @cache
-def has_wide_vectors() -> bool:
+def suits_this_processor() -> bool:
     """Whether Numba compiles for a processor on which the scan beats FAISS."""
     features = numba.config.CPU_FEATURES
     if features is None:
@@ -72,7 +77,8 @@ def has_wide_vectors() -> bool:
 
 def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
     """The best k rows for each query, and their scores. At least k rows must be allowed."""
-    scan, size = SCANS[type(scoring.estimator)](scoring), len(scoring.store)
+    scan = _SCANS[scoring.store.mechanism.scan](scoring)
+    size = len(scoring.store)
     work = size * scoring.store.codec.vector_bytes * len(queries)
     threads = min(scoring.threads, 1 + work // _BYTES_PER_THREAD)
 

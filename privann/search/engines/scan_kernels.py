@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy import uint64 as u64
 
-from privann.schemes import rr_bloom
-from privann.search.simd import (
+from privann.schemes import overlaps
+from privann.search.engines.simd import (
     TILE,
     hamming_within,
     lowest_bit,
     squared_gaps_within,
 )
-from privann.search.simd_in_place import hamming_in_place
-from privann.search.tiles import (
+from privann.search.engines.simd_in_place import hamming_in_place
+from privann.search.engines.tiles import (
     Array,
     empty_tiles,
     lay_out,
@@ -30,9 +30,9 @@ from privann.support.jit import helper, kernel
 
 _FAR = 1 << 30
 
-_items_behind = helper(rr_bloom.items_behind)
-_union_count = helper(rr_bloom.union_count)
-_jaccard_of_sizes = helper(rr_bloom.jaccard_of_sizes)
+_items_behind = helper(overlaps.items_behind)
+_union_count = helper(overlaps.union_count)
+_jaccard_of_sizes = helper(overlaps.jaccard_of_sizes)
 
 
 @helper

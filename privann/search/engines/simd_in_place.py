@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from privann.search.simd import INT32, INT64, TILE, at_most, call, spread
+from privann.search.engines.simd import INT32, INT64, TILE, at_most, call, spread
 
 _EIGHT = ir.VectorType(INT64, 8)
 _AHEAD = 512  # words: far enough that memory has answered by the time they are needed

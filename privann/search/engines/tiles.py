@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from privann.search.simd import TILE
+from privann.search.engines.simd import TILE
 from privann.support.jit import helper
 
 Array = NDArray[Any]

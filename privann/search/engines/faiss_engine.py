@@ -13,6 +13,7 @@ import faiss
 import numpy as np
 
 from privann.schemes.estimator import Floats, Vectors
+from privann.schemes.mechanism import Mechanism
 from privann.search.ranking import Rows, Scoring
 from privann.support.threads import map_threads, spans
 
@@ -31,9 +32,18 @@ def _without_openmp() -> Iterator[None]:
         faiss.omp_set_num_threads(before)
 
 
+def serves(mechanism: Mechanism) -> bool:
+    return True
+
+
+def suits_this_processor() -> bool:
+    return True
+
+
 def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
     """The best k rows for each query, and their scores. At least k rows must be allowed."""
-    index, options = scoring.store.faiss, dict[str, Any]()
+    index = scoring.store.faiss
+    options: dict[str, Any] = {}
     if scoring.allowed is not None:
         bitmap = np.packbits(scoring.allowed, bitorder="little")
         options["params"] = faiss.SearchParameters(sel=faiss.IDSelectorBitmap(bitmap))

@@ -1,0 +1,13 @@
+from .auditing import AuditResult as AuditResult
+from .auditing import audit as audit
+from .baselines import chance as chance
+from .baselines import same_answer as same_answer
+from .benchmarking import BenchmarkResult as BenchmarkResult
+from .benchmarking import benchmark as benchmark
+from .generated import listeners as listeners
+from .generated import small_groups as small_groups
+from .measures import Measure as Measure
+from .measures import Quality as Quality
+from .planner import Recommendation as Recommendation
+from .planner import plan as plan
+from .truth import GroundTruth as GroundTruth

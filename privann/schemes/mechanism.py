@@ -1,0 +1,160 @@
+"""The interface between a mechanism and the rest of the package.
+
+The index, the planner, the audit and the commands know a mechanism by these members alone.
+docs/architecture.md has the recipe for a new one.
+"""
+
+import hashlib
+import json
+import math
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.privacy.guarantee import Guarantee
+from privann.privacy.source import NoiseSource
+from privann.schemes.codecs import Codec, Packed
+from privann.schemes.estimator import Estimator, Floats
+from privann.schemes.hashing import HASH_VERSION
+from privann.sets.batch import Sets
+
+FORMAT = "privann-scheme"
+FORMAT_VERSION = 1
+
+Symbols = NDArray[np.uint8]
+Hasher = Callable[[Sets, slice], Symbols]
+
+# The compiled scans: for an estimate that falls with the Hamming distance, for RRBloom's
+# ``OverlapEstimator``, and for one that falls with the squared distance.
+Scan = Literal["hamming", "overlap", "squared_gaps"]
+
+
+@dataclass(frozen=True)
+class FlippedBits:
+    """What the posterior needs to know of a sketch whose true bits were flipped independently.
+
+    Attributes:
+        meaning: what the true bits are: a Bloom filter, or MinHash symbols with two buckets.
+        flip: the probability that a bit was flipped.
+    """
+
+    meaning: Literal["filter", "minhash"]
+    flip: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mechanism(ABC):
+    """A way from a set to a noisy sketch, with all of its parameters fixed."""
+
+    seed: int
+    protected_items: int = 1
+
+    name: ClassVar[str]  # in files and on the command line
+    parameters: ClassVar[tuple[str, ...]]  # the keywords that a scheme file holds
+    calibrated: ClassVar[tuple[str, ...]] = ()  # what the file holds beside them
+    length_keyword: ClassVar[str]  # which of the parameters is the length of a sketch
+    scan: ClassVar[Scan | None] = None  # without one, FAISS answers every search
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, stored: dict[str, Any]) -> Self:
+        """The mechanism with these ``parameters`` and ``calibrated`` values. Trusts none."""
+
+    @abstractmethod
+    def guarantee_for(self, items: int) -> Guarantee:
+        """The privacy between sets that differ in this many items, from the noise that is drawn."""
+
+    @property
+    @abstractmethod
+    def codec(self) -> Codec:
+        """How a sketch is packed for files and for the index."""
+
+    @abstractmethod
+    def hasher(self) -> Hasher:
+        """The function from some rows of a batch to their n × K symbols, before noise."""
+
+    @abstractmethod
+    def perturb(self, symbols: Symbols, source: NoiseSource) -> NDArray[Any]:
+        """The noisy values. All randomness must come from ``source``."""
+
+    @abstractmethod
+    def log_likelihood(self, symbols: Symbols, seen: NDArray[Any]) -> Floats:
+        """ln P(seen | symbols) at each position."""
+
+    @abstractmethod
+    def estimator(self, noisy_queries: bool = True) -> Estimator:
+        """How a query is scored. A query by set has no noise."""
+
+    @abstractmethod
+    def expected_error(self, set_size: int, noisy_queries: bool = True) -> float:
+        """The standard error of the estimate for two sets of this size that overlap a little."""
+
+    @property
+    def smallest_set(self) -> int:
+        """Sets with fewer items have no guarantee, or no sketch."""
+        return 0
+
+    @property
+    def posterior(self) -> FlippedBits | None:
+        """The model that ``rank="posterior"`` fits to these sketches, if one serves them."""
+        return None
+
+    def implausible(self, packed: Packed) -> dict[str, NDArray[np.bool_]]:
+        """For each thing that honest noise would hardly ever give, the sketches that have it."""
+        return {}
+
+    @property
+    def stated_delta(self) -> float:
+        """The δ that the scheme's file claims. An audit tests ε at this δ."""
+        return self.guarantee.delta
+
+    @cached_property
+    def guarantee(self) -> Guarantee:
+        return self.guarantee_for(self.protected_items)
+
+    @property
+    def private(self) -> bool:
+        return math.isfinite(self.guarantee.epsilon)
+
+    @property
+    def length(self) -> int:
+        """The number of positions in a sketch."""
+        return self.codec.length
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords that make this scheme again."""
+        return {name: getattr(self, name) for name in self.parameters}
+
+    def file_fields(self) -> dict[str, Any]:
+        """All that the scheme's file holds, but the fingerprint."""
+        return {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "hash_version": HASH_VERSION,
+            "mechanism": self.name,
+            "private": self.private,
+            **{name: getattr(self, name) for name in self.parameters + self.calibrated},
+        }
+
+    @cached_property
+    def fingerprint(self) -> str:
+        fields = sorted(self.file_fields().items())
+        text = "".join(f"{name}={_spelled(value)}\n" for name, value in fields)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    def to_json(self) -> str:
+        """The text of the scheme's file."""
+        return json.dumps({**self.file_fields(), "fingerprint": self.fingerprint}, indent=2) + "\n"
+
+
+def _spelled(value: object) -> str:
+    """A field as the fingerprint covers it. Floats go by their bits: languages print them apart."""
+    if isinstance(value, float):
+        return struct.pack(">d", value).hex()
+    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,0 +1,249 @@
+"""The public face of a mechanism."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from privann.privacy.guarantee import Guarantee
+from privann.schemes import encoding
+from privann.schemes.encoding import SmallSets
+from privann.schemes.estimator import Floats
+from privann.schemes.keywords import MAX_ITEMS, checked_seed
+from privann.schemes.mechanism import Mechanism
+from privann.schemes.sketches import Sketches, require_sketches
+from privann.sets.convert import as_sets
+from privann.sets.ids import UserId
+from privann.sets.types import SetsLike
+from privann.support import checks
+from privann.support.errors import BadTypeError, BadValueError, ImmutableError, warn
+from privann.support.files import PathLike, replacing
+from privann.support.threads import thread_count
+
+SomeScheme = TypeVar("SomeScheme", bound="Scheme")
+
+
+class Scheme:
+    """A mechanism, its parameters and a public hash seed. Immutable.
+
+    Make one with ``RRMinHash``, ``NoisyMinHash``, ``RRBloom`` or ``load_scheme``. The keywords that
+    its file holds are its attributes.
+
+    Attributes:
+        mechanism: its name in files and on the command line.
+        seed: the public hash seed.
+
+    Example:
+        >>> import privann
+        >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
+        >>> scheme.mechanism, scheme.sketch_bytes, scheme.guarantee.delta
+        ('bloom', 16, 0.0)
+    """
+
+    mechanism: ClassVar[str]
+    seed: int
+    _mechanism: Mechanism
+
+    def __init__(self, mechanism: Mechanism) -> None:
+        object.__setattr__(self, "_mechanism", mechanism)
+        for name in mechanism.parameters + mechanism.calibrated:
+            object.__setattr__(self, name, getattr(mechanism, name))
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """The privacy of one sketch."""
+        return self._mechanism.guarantee
+
+    @property
+    def private(self) -> bool:
+        """Whether the scheme adds noise at all."""
+        return self._mechanism.private
+
+    @property
+    def fingerprint(self) -> str:
+        """32 hexadecimal digits that cover everything in the scheme's file."""
+        return self._mechanism.fingerprint
+
+    @property
+    def sketch_bytes(self) -> int:
+        """The size of one user's sketch in a file, without the id."""
+        return self._mechanism.codec.packed_bytes
+
+    def guarantee_for(self, items: int) -> Guarantee:
+        """The privacy of one sketch, between sets that differ in this many items.
+
+        Args:
+            items: how many are added or removed. A swap is two, and so is one changed row of an
+                input that is cut to each user's ``top`` items.
+
+        Returns:
+            The guarantee. The MinHash mechanisms keep their ε, and δ grows with ``items``. RRBloom
+            keeps δ = 0, and its ε grows.
+
+        Raises:
+            PrivannError: if ``items`` is not a positive whole number.
+
+        Example:
+            >>> import privann
+            >>> privann.RRBloom(epsilon=2, num_bits=128).guarantee_for(2).epsilon
+            4.0
+        """
+        return self._mechanism.guarantee_for(checks.integer("items", items, 1, MAX_ITEMS))
+
+    def save(self, path: PathLike) -> None:
+        """Write the scheme as JSON, for the curator to publish.
+
+        Args:
+            path: a file that is there is replaced in one step.
+
+        Raises:
+            PrivannError: if the file cannot be written. Nothing is changed then.
+
+        Example:
+            >>> import privann
+            >>> privann.RRBloom(epsilon=4, num_bits=128).save("scheme.json")
+        """
+        with replacing(path) as file:
+            file.write(self._mechanism.to_json().encode())
+
+    def sketch(
+        self,
+        sets: SetsLike,
+        ids: Iterable[UserId] | None = None,
+        small_sets: SmallSets = "error",
+        *,
+        insecure_noise_seed: int | None = None,
+        threads: int | None = None,
+    ) -> Sketches:
+        """Turn item sets into sketches. Every call spends each user's budget again.
+
+        Args:
+            sets: a mapping from id to items, an iterable of item collections, an Arrow or Polars
+                column of lists, a SciPy sparse matrix whose column numbers are the items, or
+                ``Sets``.
+            ids: for sets that bring none; by default 0, 1, …
+            small_sets: "error" refuses a set below ``min_size``; "skip" leaves it out and warns.
+            insecure_noise_seed: makes the noise repeatable, and the sketches not private.
+            threads: by default, one for each core.
+
+        Returns:
+            A sketch for each set, in the same order.
+
+        Raises:
+            PrivannError: if a set is too small, an id is repeated, or an item or id is neither an
+                integer nor text.
+
+        Example:
+            >>> import privann
+            >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
+            >>> scheme.sketch({"ann": ["moth", "fern"], "bob": [7, 8, 9]}).to_numpy().shape
+            (2, 128)
+        """
+        checks.choice("small_sets", small_sets, encoding.SMALL_SETS)
+        threads = thread_count(threads)
+        seed = insecure_noise_seed
+        if seed is not None:
+            seed = checks.integer("insecure_noise_seed", seed, 0, (1 << 64) - 1)
+        batch = encoding.large_enough(self._mechanism, as_sets(sets, ids, threads), small_sets)
+        if seed is not None:
+            warn("insecure_noise_seed makes the noise repeatable: these sketches are not private")
+        packed = encoding.noisy_sketches(self._mechanism, batch, threads, seed)
+        return Sketches(self, batch.id_column, packed, insecure=seed is not None)
+
+    def estimate(self, a: Sketches, b: Sketches) -> Floats:
+        """Estimate the Jaccard similarity of pairs of sketches.
+
+        The estimate assumes independent noise, so a sketch against itself scores too high.
+
+        Args:
+            a, b: two batches of one length, made with this scheme.
+
+        Returns:
+            The estimate for each row of ``a`` with that of ``b``, not clamped to 0 … 1.
+
+        Raises:
+            PrivannError: if the lengths or the schemes differ.
+
+        Example:
+            >>> import privann
+            >>> scheme = privann.RRBloom(epsilon=20, num_bits=65536)
+            >>> sketches = scheme.sketch([range(300), range(100, 400)])
+            >>> scheme.estimate(sketches[:1], sketches[1:]).round(1)
+            array([0.5])
+        """
+        for sketches in (a, b):
+            require_same(self, require_sketches(sketches).scheme, "the sketches")
+        if len(a) != len(b):
+            raise BadValueError(
+                f"estimate pairs rows, but a has {len(a):,} and b has {len(b):,}; "
+                f"slice them to one length, or use an Index"
+            )
+        codec, estimator = self._mechanism.codec, self._mechanism.estimator()
+        scores = np.empty(len(a))
+        for rows in codec.blocks(len(a)):
+            left, right = codec.to_vectors(a.packed[rows]), codec.to_vectors(b.packed[rows])
+            scores[rows] = estimator.score(left, right)
+        return scores
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise ImmutableError(f"a scheme is immutable; make a new one to change {name}")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and other.fingerprint == self.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        arguments = self._mechanism.arguments().items()
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in arguments)})"
+
+
+def mechanism_of(scheme: Scheme) -> Mechanism:
+    """The interface under a scheme, for the rest of the package."""
+    return scheme._mechanism
+
+
+def wrapped(kind: type[SomeScheme], mechanism: Mechanism) -> SomeScheme:
+    """A scheme round a finished mechanism, which the constructor would calibrate anew."""
+    scheme = object.__new__(kind)
+    Scheme.__init__(scheme, mechanism)
+    return scheme
+
+
+def with_seed(scheme: SomeScheme, seed: int) -> SomeScheme:
+    """The same mechanism and noise under other hashes."""
+    mechanism = dataclasses.replace(mechanism_of(scheme), seed=checked_seed(seed))
+    return wrapped(type(scheme), mechanism)
+
+
+def hash_queries(scheme: Scheme, sets: SetsLike, threads: int) -> Sketches:
+    """Sketches with no noise, for queries by set. They never reach the caller or a file."""
+    batch = as_sets(sets, None, threads)
+    packed = encoding.bare_sketches(mechanism_of(scheme), batch, threads)
+    return Sketches(scheme, batch.id_column, packed, insecure=True)
+
+
+def require_scheme(value: object) -> Scheme:
+    if not isinstance(value, Scheme):
+        raise BadTypeError(
+            f"expected a scheme, not {type(value).__name__}; to read one, use load_scheme(path)"
+        )
+    return value
+
+
+def require_same(expected: Scheme, found: Scheme, what: str) -> None:
+    """Refuse ``what`` if it was made with another scheme, and name the difference."""
+    if found is expected or found.fingerprint == expected.fingerprint:
+        return
+    ours, theirs = mechanism_of(expected).file_fields(), mechanism_of(found).file_fields()
+    names = list(ours) if expected.mechanism == found.mechanism else ["mechanism"]
+    changes = [f"{n} is {theirs[n]}, not {ours[n]}" for n in names if ours[n] != theirs[n]]
+    raise BadValueError(
+        f"{what} come from another scheme ({'; '.join(changes)}) and cannot be compared; "
+        f"use one scheme file for all sketches"
+    )

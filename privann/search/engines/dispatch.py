@@ -1,0 +1,48 @@
+"""From an engine's name, or "auto", to its answer."""
+
+import sys
+
+from privann.schemes.estimator import Floats, Vectors
+from privann.search.engines import faiss_engine
+from privann.search.engines.choice import Workload, preferred_engines
+from privann.search.engines.interface import Engine, EngineName
+from privann.search.ranking import Rows, Scoring
+from privann.search.store import Store
+from privann.support.errors import BadValueError
+
+
+def exact_top(
+    scoring: Scoring, queries: Vectors, k: int, engine: EngineName
+) -> tuple[Rows, Floats]:
+    """The best k rows for each query, and their scores. At least k rows must be allowed."""
+    store = scoring.store
+    store.count_search(len(queries))
+    if engine == "auto":
+        return _fastest(store).top(scoring, queries, k)
+    chosen = _load(engine)
+    if not chosen.serves(store.mechanism):
+        raise BadValueError(
+            f'engine="{engine}" cannot search sketches of the mechanism {store.mechanism.name}; '
+            f'pass engine="auto"'
+        )
+    return chosen.top(scoring, queries, k)
+
+
+def _fastest(store: Store) -> Engine:
+    work = Workload(
+        rows=len(store),
+        vector_bytes=store.codec.vector_bytes,
+        searches=store.searches,
+        queries=store.queries,
+        numba_is_loaded="numba" in sys.modules,
+    )
+    engines = map(_load, preferred_engines(work))
+    return next(e for e in engines if e.serves(store.mechanism) and e.suits_this_processor())
+
+
+def _load(name: EngineName) -> Engine:
+    if name == "numba":
+        from privann.search.engines import numba_engine
+
+        return numba_engine
+    return faiss_engine

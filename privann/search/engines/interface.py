@@ -1,0 +1,22 @@
+"""What every engine offers."""
+
+from typing import Literal, Protocol
+
+from privann.schemes.estimator import Floats, Vectors
+from privann.schemes.mechanism import Mechanism
+from privann.search.ranking import Rows, Scoring
+
+EngineName = Literal["auto", "faiss", "numba"]
+
+
+class Engine(Protocol):
+    """An engine is a module with these functions. It proposes rows; ``Scoring`` ranks them."""
+
+    def serves(self, mechanism: Mechanism) -> bool:
+        """Whether it can search sketches of this mechanism."""
+
+    def suits_this_processor(self) -> bool:
+        """Whether "auto" may take it here."""
+
+    def top(self, scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
+        """The best k rows for each query, and their scores. At least k rows must be allowed."""
