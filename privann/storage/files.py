@@ -7,7 +7,8 @@ from privann.schemes.scheme import Scheme, require_same, require_scheme
 from privann.schemes.sketches import Sketches, require_sketches
 from privann.storage.contents import Contents
 from privann.storage.kinds import Kind, text_kind_of
-from privann.storage.reports import Taken, read_reports, write_reports
+from privann.storage.report_parser import Taken
+from privann.storage.reports import read_reports, write_reports
 from privann.support.errors import BadValueError
 from privann.support.files import PathLike, as_path
 

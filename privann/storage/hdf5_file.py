@@ -77,6 +77,12 @@ class _DeferredErrors:
 
 
 def write_hdf5(path: PathLike, contents: Contents) -> None:
+    with replacing(path) as file:
+        write_hdf5_to(file, contents)
+
+
+def write_hdf5_to(raw: BinaryIO, contents: Contents) -> None:
+    """Write into an empty file that is open for reading, writing and seeking."""
     scheme = contents.scheme
     arrays = {
         "scheme": np.frombuffer(mechanism_of(scheme).to_json().encode(), np.uint8),
@@ -86,7 +92,7 @@ def write_hdf5(path: PathLike, contents: Contents) -> None:
     private = scheme.private and not contents.insecure
     shape = (len(contents.ids), scheme.sketch_bytes)
     digest = _Digest(private, arrays, shape)
-    with replacing(path) as raw, progress("Saving", shape[0]) as advance:
+    with progress("Saving", shape[0]) as advance:
         target = _DeferredErrors(raw)
         with h5py.File(target, "w", libver=("v110", "v110")) as file:
             for name, array in arrays.items():

@@ -6,37 +6,22 @@ Lines come from strangers, and may hold raw items by mistake. No message quotes 
 import base64
 import io
 import json
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.sketches import Sketches
-from privann.sets.ids import Ids, canonical_id
-from privann.support.errors import BadValueError, PrivannError, quoted, warn
+from privann.sets.ids import Ids
+from privann.storage.report_parser import Taken, parse_batch
+from privann.support.errors import BadValueError, warn
 from privann.support.files import PathLike, marked_encoding, reading, replacing
 from privann.support.limits import MAX_REPORT_BYTES
 from privann.support.progress import progress
-from privann.support.strict_json import parse_json
-
-FORMAT_VERSION = 1
 
 _BATCH_BYTES = 1 << 20
-_INDEXED = "an earlier file or the index has it; `privann add --replace` takes the newer sketch"
-_FINGERPRINT = re.compile(r"[0-9a-f]{32}")
-
-Taken = Callable[[Ids], NDArray[np.bool_]]
-
-
-class _Report(NamedTuple):
-    line: int
-    id: int | str
-    sketch: bytes
-    private: bool
 
 
 def write_reports(path: PathLike, sketches: Sketches) -> None:
@@ -63,8 +48,8 @@ def read_reports(
     with reading(path) as file, progress("Reading reports", None) as advance:
         lines = _lines(file, path)
         while batch := list(islice(lines, min(4096, _BATCH_BYTES // scheme.sketch_bytes))):
-            sketches, faults = _read_batch(batch, scheme, first_lines, taken)
-            parts.append(sketches)
+            ids, packed, private, faults = parse_batch(batch, scheme, first_lines, taken)
+            parts.append(Sketches(scheme, ids, packed, scheme.private and not private.all()))
             skipped += [f"{path}, line {line}: {fault}" for line, fault in sorted(faults.items())]
             if skipped and not skip_bad:
                 raise BadValueError(
@@ -94,66 +79,3 @@ def _lines(file: BinaryIO, path: PathLike) -> Iterator[tuple[int, str | None]]:
                     yield number, line
         except UnicodeError:
             raise BadValueError(f"{path} is not valid {encoding}; save it as UTF-8") from None
-
-
-def _read_batch(
-    lines: list[tuple[int, str | None]],
-    scheme: Scheme,
-    first_lines: dict[int, int],
-    taken: Taken | None,
-) -> tuple[Sketches, dict[int, str]]:
-    """The good reports among ``lines``, and what is wrong with each other line."""
-    reports, faults = [], {}
-    for number, line in lines:
-        try:
-            reports.append(_parse(number, line, scheme))
-        except PrivannError as error:
-            faults[number] = str(error)
-    ids = Ids.of([report.id for report in reports])
-    joined = bytearray().join(report.sketch for report in reports)
-    packed = np.frombuffer(joined, np.uint8).reshape(len(reports), scheme.sketch_bytes)
-    mechanism = mechanism_of(scheme)
-    for fault, found in (mechanism.codec.faults(packed) | mechanism.implausible(packed)).items():
-        for row in np.flatnonzero(found):
-            faults.setdefault(reports[row].line, f"the sketch {fault}")
-    earlier = taken(ids) if taken else np.zeros(len(ids), bool)
-    for report, key, used in zip(reports, ids.keys.tolist(), earlier.tolist(), strict=True):
-        if report.line in faults:
-            continue
-        if used or first_lines.setdefault(key, report.line) != report.line:
-            where = _INDEXED if used else f"first on line {first_lines[key]}"
-            faults[report.line] = f"the id {quoted(report.id)} is repeated ({where})"
-    good = np.array([report.line not in faults for report in reports], bool)
-    insecure = scheme.private and any(not r.private and r.line not in faults for r in reports)
-    return Sketches(scheme, ids[good], packed[good], insecure), faults
-
-
-def _parse(number: int, line: str | None, scheme: Scheme) -> _Report:
-    if line is None:
-        raise BadValueError(f"the line is longer than the limit of {MAX_REPORT_BYTES:,} bytes")
-    fields = parse_json(line)
-    if not isinstance(fields, dict) or not fields.keys() >= {"id", "scheme", "sketch"}:
-        raise BadValueError('not a report, which is an object with "id", "scheme" and "sketch"')
-    if fields.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise BadValueError(f"the report's version is not {FORMAT_VERSION}; upgrade privann")
-    if fields["scheme"] != scheme.fingerprint:
-        stated = fields["scheme"]
-        named = (
-            stated if isinstance(stated, str) and _FINGERPRINT.fullmatch(stated) else "malformed"
-        )
-        raise BadValueError(
-            f"the report comes from another scheme (its fingerprint is {named}, "
-            f"not {scheme.fingerprint})"
-        )
-    try:
-        sketch = base64.b64decode(fields["sketch"], validate=True)
-    except (ValueError, TypeError):
-        raise BadValueError("the sketch is not valid base64") from None
-    if len(sketch) != scheme.sketch_bytes:
-        raise BadValueError(
-            f"the sketch has the wrong length: {len(sketch):,} bytes, not {scheme.sketch_bytes:,}"
-        )
-    private = fields.get("private", True)
-    if not isinstance(private, bool):
-        raise BadValueError('"private" must be true or false')
-    return _Report(number, canonical_id(fields["id"]), sketch, private)
