@@ -1,4 +1,4 @@
-"""An index's prior, which must never carry a removed user into a file."""
+"""An index's prior, which must never carry a removed or replaced sketch into a file."""
 
 from typing import TYPE_CHECKING
 
@@ -11,11 +11,17 @@ if TYPE_CHECKING:
 
 
 class PriorSlot:
-    """The prior, if one was fitted. The caller holds the index's lock."""
+    """The prior, if one was fitted. The caller holds the index's lock.
+
+    Attributes:
+        removals: how often sketches have left the index. A prior whose sample was taken at a lower
+            count may have learned from one of them.
+    """
 
     def __init__(self) -> None:
         self.prior: Prior | None = None
-        self._knows_removed = False
+        self.removals = 0
+        self._sampled_at = 0
 
     def required(self) -> "Prior":
         if self.prior is None:
@@ -24,25 +30,25 @@ class PriorSlot:
             )
         return self.prior
 
-    def fit(self, store: Store) -> None:
-        from privann.search.posterior import Prior
-
-        self.prior = Prior.fit(store)
-        self._knows_removed = False
+    def install(self, prior: "Prior | None", sampled_at: int) -> None:
+        """Use a prior whose sample was taken when ``removals`` was ``sampled_at``."""
+        # In this order, a save beside this one never takes the old prior for up to date.
+        self.prior = prior
+        self._sampled_at = sampled_at
 
     def restore(self, store: Store, arrays: Arrays) -> None:
         from privann.search.posterior import Prior
 
-        self.prior = Prior.from_arrays(store.scheme, arrays)
+        self.install(Prior.from_arrays(store.scheme, arrays), self.removals)
 
     def note_removal(self) -> None:
-        self._knows_removed = self.prior is not None
+        self.removals += 1
 
     def to_arrays(self, store: Store) -> Arrays:
-        """The prior for a file. One that learned from a removed user is fitted again first."""
-        if self._knows_removed and len(store):
-            self.fit(store)
-        elif self._knows_removed:
-            self.prior = None
-            self._knows_removed = False
+        """The prior for a file. One that may know of a sketch that has left is fitted again."""
+        if self.prior is not None and self._sampled_at != self.removals:
+            from privann.search.posterior import Prior, Sample
+
+            fresh = Prior.fit(store.scheme, Sample.of(store)) if len(store) else None
+            self.install(fresh, self.removals)
         return {} if self.prior is None else self.prior.to_arrays()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,9 @@ from privann.search.results import Results, Strangers
 from privann.search.store import Store
 from privann.sets.ids import Ids
 from privann.storage.contents import Contents
+
+if TYPE_CHECKING:
+    from privann.search.posterior import Sample
 
 
 class LockedRows:
@@ -86,8 +90,14 @@ class LockedRows:
 
         Without ``on_present`` no id is looked up, and the caller answers for their being new.
         """
+
+        def replacing(ids: Ids) -> None:
+            if on_present is not None:
+                on_present(ids)
+            self._prior.note_removal()
+
         with self._lock.writing():
-            self._store.add(contents, on_present)
+            self._store.add(contents, None if on_present is None else replacing)
 
     def fill(self, contents: Contents) -> None:
         """Give an empty index all that a file holds, with its prior."""
@@ -104,8 +114,22 @@ class LockedRows:
                 self._store.remove(rows)
 
     def fit_prior(self) -> None:
+        """Searches and changes go on meanwhile: the lock is held only to copy and to install."""
+        from privann.search.posterior import Prior, Sample
+
         with self._lock.reading():
-            self._prior.fit(self._store)
+            sample = Sample.of(self._store)
+            sampled_at = self._prior.removals
+        prior = Prior.fit(self.scheme, sample)
+        with self._lock.writing():
+            self._prior.install(prior, sampled_at)
+
+    def prior_sample(self) -> "Sample":
+        """What a prior would learn from. ``Sample.merged`` joins those of several shards."""
+        from privann.search.posterior import Sample
+
+        with self._lock.reading():
+            return Sample.of(self._store)
 
     def search(self, sketches: Sketches, noisy: bool, request: Request) -> Neighbors:
         """For sketches of this scheme: with noise, or the bare hashes of queries by set."""

@@ -79,13 +79,13 @@ def test_refusals_name_the_cause(index, change, message):
         Prior.from_arrays(index.scheme, index._rows._prior.prior.to_arrays() | change)
 
 
-@pytest.mark.parametrize("fill", [2.0**-20, 1 - 2.0**-20])
+@pytest.mark.parametrize("density", [2.0**-20, 1 - 2.0**-20])
 @pytest.mark.parametrize("epsilon", [0.01, 100])
-def test_the_most_extreme_valid_arrays_give_finite_answers(sketched, fill, epsilon):
+def test_the_most_extreme_valid_arrays_give_finite_answers(sketched, density, epsilon):
     scheme, random = RRBloom(epsilon=epsilon, num_bits=2048, seed=1), np.random.default_rng(0)
     arrays = {
         "version": [1],
-        "fills": np.full(2049, fill),
+        "fills": np.full(2049, density),
         "profiles": 2.0 ** random.choice([-20, 20], (2, 3, 2048)),
         "taste_weights": 2.0 ** random.choice([-60, 0], (2, 3)),
         "kin_strengths": [0, 1 / 64, 15 / 16],

@@ -7,15 +7,15 @@ from scipy.special import softmax
 from privann import RRBloom, RRMinHash
 from privann.evaluation import listeners, small_groups
 from privann.schemes.scheme import hash_queries
-from privann.search.posterior.kinship import Kinship
-from privann.search.posterior.sizes import fit_fills
-from privann.search.posterior.tastes import Tastes
+from privann.search.posterior.copula import Copula
+from privann.search.posterior.mixtures import Ensemble
+from privann.search.posterior.sizes import fit_densities
 
 
 def chances(arrays, bits, flip):
     """π for one sketch, with each bit really left out in turn."""
-    fill = arrays["fills"][bits.sum()] if flip else bits.mean()
-    scale, profiles = fill / (1 - fill), arrays["profiles"].astype(float)
+    density = arrays["fills"][bits.sum()] if flip else bits.mean()
+    scale, profiles = density / (1 - density), arrays["profiles"].astype(float)
 
     def set_and_seen(scale):
         true = scale * profiles / (1 + scale * profiles)
@@ -89,7 +89,9 @@ def test_sketches_reveal_the_sizes_that_sets_have():
     def errors(counts):
         ones = random.binomial(counts, 1 - flip) + random.binomial(512 - counts, flip)
         plain = (ones - 512 * flip) / (1 - 2 * flip)
-        return [(guess - counts).std() for guess in (512 * fit_fills(ones, 512, flip)[ones], plain)]
+        return [
+            (guess - counts).std() for guess in (512 * fit_densities(ones, 512, flip)[ones], plain)
+        ]
 
     for counts in (np.full(2000, 20), np.repeat([20, 150], 1000)):
         learned, plain = errors(counts)
@@ -98,7 +100,7 @@ def test_sketches_reveal_the_sizes_that_sets_have():
     assert learned < 1.05 * plain
 
 
-def test_no_tastes_are_found_among_strangers(sketched, fitted):
+def test_no_components_are_found_among_strangers(sketched, fitted):
     sketches = sketched(
         RRBloom(epsilon=3, num_bits=128, seed=1), small_groups(200, 20, group_size=1)
     )
@@ -106,11 +108,11 @@ def test_no_tastes_are_found_among_strangers(sketched, fitted):
 
 
 @pytest.mark.parametrize("group_size", [1, 5, 20])
-def test_the_share_of_kin_is_learned(sketched, group_size):
+def test_the_share_of_dependent_pairs_is_learned(sketched, group_size):
     scheme = RRBloom(epsilon=3, num_bits=512, seed=1)
     sketches = sketched(scheme, small_groups(200, 30, group_size=group_size))
-    fills, ones = np.full(513, 30 / 512, np.float32), np.ones((1, 1, 512), np.float32)
-    flat = Tastes(fills, ones, ones[:, :, 0].copy())
-    kinship = Kinship.fit(flat, sketches.packed, scheme.flip_probability, 10**6)
+    densities, ones = np.full(513, 30 / 512, np.float32), np.ones((1, 1, 512), np.float32)
+    flat = Ensemble(densities, ones, ones[:, :, 0].copy())
+    copula = Copula.fit(flat, sketches.packed, scheme.flip_probability, 10**6)
     # The true strength, about 0.5, lies between two of the model's, so the match is rough.
-    assert kinship.weights[1:].sum() == pytest.approx((group_size - 1) / 199, rel=0.4, abs=1e-3)
+    assert copula.weights[1:].sum() == pytest.approx((group_size - 1) / 199, rel=0.4, abs=1e-3)

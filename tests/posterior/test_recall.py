@@ -27,7 +27,7 @@ def test_it_does_not_lose_on_small_groups(sizes, epsilon):
         assert posterior.approx.mean > plain.approx.mean - 0.015
 
 
-def test_it_wins_clearly_where_users_share_tastes(crowd):
+def test_it_wins_clearly_where_users_share_components(crowd):
     [(plain, posterior)] = qualities(crowd[0], RRBloom(epsilon=2, num_bits=256))
     assert posterior.approx.mean > plain.approx.mean + 0.1
 

@@ -6,7 +6,7 @@ import pytest
 
 from privann import Index, MinHash, NoisyMinHash, PrivannError, RRBloom, RRMinHash
 from privann.evaluation import listeners
-from privann.search.posterior import prior, shortlist
+from privann.search.posterior import sample, shortlist
 
 USERS = list(range(12))
 
@@ -61,7 +61,7 @@ def test_a_shortlist_of_a_tenth_keeps_nearly_all_of_the_top_ten(index, monkeypat
 
 
 def test_the_sample_does_not_depend_on_the_order_of_adding(crowd, fitted, monkeypatch):
-    monkeypatch.setattr(prior, "_MAX_SAMPLE", 100)
+    monkeypatch.setattr(sample, "_MAX_USERS", 100)
     forward, backward = (
         fitted(crowd[1][::step])._rows._prior.prior.to_arrays() for step in (1, -1)
     )

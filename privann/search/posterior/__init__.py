@@ -4,5 +4,6 @@ docs/posterior.md describes the model.
 """
 
 from privann.search.posterior.prior import Prior
+from privann.search.posterior.sample import Sample
 
-__all__ = ["Prior"]
+__all__ = ["Prior", "Sample"]

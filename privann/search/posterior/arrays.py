@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from privann.search.posterior.kinship import Kinship
+from privann.search.posterior.copula import Copula
+from privann.search.posterior.mixtures import MAX_PROFILE_VALUES, PROFILE_RANGE, Ensemble, Singles
 from privann.search.posterior.model import Model
 from privann.search.posterior.similarities import Similarity
-from privann.search.posterior.tastes import MAX_PROFILE_VALUES, PROFILE_RANGE, Singles, Tastes
 from privann.storage.contents import Arrays
 from privann.support.errors import BadValueError, quoted
 
 VERSION = 1
 
-_MAX_TASTES = 256
+_MAX_COMPONENTS = 256
 _MAX_MIXTURES = 64
 _MAX_STRENGTHS = 16
 _LEAST_STEP = 1 / 64
@@ -28,11 +28,11 @@ _RANGES = {
 def to_arrays(model: Model) -> Arrays:
     return {
         "version": np.array([VERSION], np.float32),
-        "fills": model.tastes.fills,
-        "profiles": model.tastes.profiles,
-        "taste_weights": model.tastes.weights,
-        "kin_strengths": model.kinship.strengths,
-        "kin_weights": model.kinship.weights,
+        "fills": model.ensemble.densities,
+        "profiles": model.ensemble.profiles,
+        "taste_weights": model.ensemble.weights,
+        "kin_strengths": model.copula.strengths,
+        "kin_weights": model.copula.weights,
     }
 
 
@@ -43,7 +43,7 @@ def from_arrays(similarity: Similarity, arrays: Arrays) -> Model:
     m, weights, strengths = similarity.num_bits, arrays["taste_weights"], arrays["kin_strengths"]
     if weights.ndim != 2 or not (
         1 <= weights.shape[0] <= _MAX_MIXTURES
-        and 1 <= weights.shape[1] <= _MAX_TASTES
+        and 1 <= weights.shape[1] <= _MAX_COMPONENTS
         and weights.size * m <= MAX_PROFILE_VALUES
     ):
         raise _damaged(f'"taste_weights" has the shape {weights.shape}, which is out of range')
@@ -58,17 +58,17 @@ def from_arrays(similarity: Similarity, arrays: Arrays) -> Model:
             raise _damaged(f'"{name}" has a value that is not between {low:.7g} and {high:.7g}')
         return np.array(array, np.float32, order="C")
 
-    tastes = Tastes(
+    ensemble = Ensemble(
         checked("fills", m + 1),
         checked("profiles", *weights.shape, m),
         checked("taste_weights", *weights.shape),
     )
-    kinship = Kinship(
+    copula = Copula(
         checked("kin_strengths", strengths.size), checked("kin_weights", strengths.size)
     )
     if strengths[0] != 0 or (np.diff(strengths) < _LEAST_STEP).any():
         raise _damaged(f'"kin_strengths" does not rise from 0 in steps of at least {_LEAST_STEP}')
-    return Model(similarity, tastes, kinship)
+    return Model(similarity, ensemble, copula)
 
 
 def _check_version(arrays: Arrays) -> None:

@@ -15,7 +15,7 @@ from privann.support.jit import helper, kernel
 Array = NDArray[Any]
 
 _ONE = f32(1)
-_SLIGHT = -4.5  # a taste this much less likely than a user's best, in nats, is passed over
+_SLIGHT = -4.5  # a component this much less likely than a user's best, in nats, is passed over
 _LEAST_CHANCE, _MOST_CHANCE = f32(1e-6), f32(1 - 1e-4)
 
 # Sums are kept in this many lanes, since the compiler may not reorder a single running sum.
@@ -34,8 +34,8 @@ def _scratch(size: int) -> Array:
 
 
 @helper
-def _taste_logs(words: Array, gains: Array, blank: Array, ones: Array, out: Array) -> None:
-    """ln P(taste, sketch) for every taste. ``ones`` gets the positions of the set bits."""
+def _component_logs(words: Array, gains: Array, blank: Array, ones: Array, out: Array) -> None:
+    """ln P(component, sketch) for every component. ``ones`` gets the positions of the set bits."""
     count = 0
     for word in range(len(words)):
         left = words[word]
@@ -56,16 +56,16 @@ def _taste_logs(words: Array, gains: Array, blank: Array, ones: Array, out: Arra
 
 
 @helper
-def _likely_tastes(logs: Array, first: int, stop: int, tastes: Array, shares: Array) -> int:
-    """List the tastes of one mixture that matter, with their weights, padded to an even number."""
+def _likely_components(logs: Array, first: int, stop: int, components: Array, shares: Array) -> int:
+    """List the components of a mixture that matter, with weights, padded to an even number."""
     best, count = logs[first], 0
-    for taste in range(first, stop):
-        best = max(best, logs[taste])
-    for taste in range(first, stop):
-        if logs[taste] - best >= _SLIGHT:
-            tastes[count], shares[count] = taste - first, np.exp(logs[taste] - best)
+    for component in range(first, stop):
+        best = max(best, logs[component])
+    for component in range(first, stop):
+        if logs[component] - best >= _SLIGHT:
+            components[count], shares[count] = component - first, np.exp(logs[component] - best)
             count += 1
-    tastes[count], shares[count] = tastes[0], 0
+    components[count], shares[count] = components[0], 0
     return count + count % 2
 
 
@@ -86,10 +86,10 @@ def believe(
     if_set, if_clear, total = _scratch(width), _scratch(width), _scratch(width)
     for_set, for_clear = _scratch(width), _scratch(width)
     logs, ones = _scratch(len(blank)), np.empty(width, np.uint64)
-    tastes, shares = np.empty(per_mixture + 1, np.uint64), np.empty(per_mixture + 1, f32)
+    components, shares = np.empty(per_mixture + 1, np.uint64), np.empty(per_mixture + 1, f32)
     for row in rows:
         words, scale = vectors[row], scales[row]
-        _taste_logs(words, gains, blank, ones, logs)
+        _component_logs(words, gains, blank, ones, logs)
         for word in range(len(words)):
             seen = words[word]
             for bit in range(64):
@@ -98,9 +98,16 @@ def believe(
                 if_clear[u64(64 * word + bit)] = flip if one else _ONE - flip
         for mixture in range(mixtures):
             first = mixture * per_mixture
-            # Two tastes at a time, so that they share a division.
-            for at in range(0, _likely_tastes(logs, first, first + per_mixture, tastes, shares), 2):
-                a, b, share_a, share_b = tastes[at], tastes[at + 1], shares[at], shares[at + 1]
+            # Two components at a time, so that they share a division.
+            for at in range(
+                0, _likely_components(logs, first, first + per_mixture, components, shares), 2
+            ):
+                a, b, share_a, share_b = (
+                    components[at],
+                    components[at + 1],
+                    shares[at],
+                    shares[at + 1],
+                )
                 for bit in range(bits):
                     # Dividing by the bit's own likelihood leaves what the other bits say of it.
                     odds_a = scale * profiles[mixture, a, bit]
@@ -114,13 +121,13 @@ def believe(
             for bit in range(bits):
                 total[bit] += for_set[bit] / (for_set[bit] + for_clear[bit])
                 for_set[bit], for_clear[bit] = 0, 0
-        chances, pulls = beliefs[row, 0], beliefs[row, 1]
+        chances, slopes = beliefs[row, 0], beliefs[row, 1]
         for bit in range(bits):
             chances[bit] = min(max(total[bit] / f32(mixtures), _LEAST_CHANCE), _MOST_CHANCE)
             total[bit] = 0
         for bit in range(bits):
             seen_chance = chances[bit] * if_set[bit] + (_ONE - chances[bit]) * if_clear[bit]
-            pulls[bit] = (if_set[bit] - if_clear[bit]) / seen_chance
+            slopes[bit] = (if_set[bit] - if_clear[bit]) / seen_chance
 
 
 @kernel
@@ -132,7 +139,7 @@ def compare(
     strengths: Array,
     counts_zeros: bool,
 ) -> Array:
-    """For each pair of beliefs and each strength of kinship, three numbers.
+    """For each pair of beliefs and each strength of dependence, three numbers.
 
     They are the log-likelihood of the two sketches over that for strangers, and the mean and the
     variance of the number of true bits that both have set, or with ``counts_zeros`` agree on.
@@ -147,12 +154,12 @@ def compare(
             count = min(_RUN, width - start)
             for at in range(count):
                 bit = u64(start + at)
-                x, x_pull = left[i, 0, bit], left[i, 1, bit]
-                y, y_pull = right[j, 0, bit], right[j, 1, bit]
+                x, x_slope = left[i, 0, bit], left[i, 1, bit]
+                y, y_slope = right[j, 0, bit], right[j, 1, bit]
                 covariance = min(x, y) * (_ONE - max(x, y))
-                lift = (_ONE + (_ONE - x) * x_pull) * (_ONE + (_ONE - y) * y_pull)
-                lift_of_zeros = zeros * (_ONE - x * x_pull) * (_ONE - y * y_pull)
-                tilt[at] = covariance * x_pull * y_pull
+                lift = (_ONE + (_ONE - x) * x_slope) * (_ONE + (_ONE - y) * y_slope)
+                lift_of_zeros = zeros * (_ONE - x * x_slope) * (_ONE - y * y_slope)
+                tilt[at] = covariance * x_slope * y_slope
                 apart[at] = x * y * lift + (_ONE - x) * (_ONE - y) * lift_of_zeros
                 gain[at] = covariance * (lift + lift_of_zeros)
             for kind in range(len(strengths)):

@@ -1,183 +1,84 @@
-"""Fitting mixtures of tastes to noisy sketches by expectation-maximisation."""
+"""What a user's true bits probably are, under an ensemble of Bernoulli mixtures.
 
-from collections.abc import Iterator
-from typing import NamedTuple
+One mixture is a latent class model (Bishop, Pattern Recognition and Machine Learning, section
+9.3.3), seen through the mechanism's noise.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Vectors, popcounts
-from privann.search.posterior.sizes import by_level, scales_of
-from privann.search.posterior.tastes import (
-    PROFILE_RANGE,
-    Singles,
-    Tastes,
-    log_likelihoods,
-    seen_chances,
-)
-from privann.support.jit import helper, kernel
-from privann.support.threads import spans
+from privann.search.posterior.sizes import by_level, densities_of, scales_of
 
-_ONE = np.float32(1)
-_BLOCK_BITS = 1 << 20
-_FEWEST_USERS = 8  # the profile of fewer would be little else than their sketches
-_POPULARITY_STEPS = 15
-_EM_STEPS = 16
+Singles = NDArray[np.float32]
+
+MAX_PROFILE_VALUES = 1 << 20
+PROFILE_RANGE = (2.0**-20, 2.0**20)
 
 
-class Setting(NamedTuple):
-    tastes: int  # in each mixture
-    shrinkage: float  # each taste counts this many average users beside its own
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """For each user and bit: π, and the slope in π of the log-likelihood of the bit that was seen.
+
+    Both are 0 for the bits that pad a word.
+    """
+
+    values: Singles  # users × 2 × bits
+
+    @property
+    def chances(self) -> Singles:
+        """π: the chance that the true bit is set, going by the user's other bits."""
+        return self.values[:, 0]
+
+    @property
+    def posterior(self) -> Singles:
+        """The chance that the true bit is set, going by the whole sketch."""
+        return self.chances * (1 + (1 - self.chances) * self.values[:, 1])
 
 
-class _Tally(NamedTuple):
-    """The users on one level of size, summed by taste."""
-
-    level: float
-    users: Singles  # by taste
-    ones: Singles  # tastes × bits
-
-
-class Sample:
-    """Sketches to learn from. They stay packed, and are unpacked a block at a time."""
-
-    def __init__(self, vectors: Vectors, fills: Singles, flip: float) -> None:
-        self.vectors, self.fills, self.flip = vectors, fills, flip
-        self.num_bits = len(fills) - 1
-        scales = scales_of(fills[popcounts(vectors)])
-        self._levels = by_level(scales)
-        self._typical = float(np.median(scales))
-        self._popularity = self._fit_popularity()
-
-    def fit(self, setting: Setting, mixtures: int) -> Tastes:
-        """Mixtures from different random starts, side by side in the same matrix products."""
-        users, shape = len(self.vectors), (mixtures, setting.tastes)
-        profiles = np.repeat(self._popularity, mixtures * setting.tastes, axis=0)
-        starts = np.random.default_rng(0).integers(setting.tastes, size=(users, mixtures, 1))
-        shares = (starts == np.arange(setting.tastes)).astype(np.float32)
-        for step in range(_EM_STEPS if setting.tastes > 1 else 0):
-            tallies = self._tallies(shares.reshape(users, -1))
-            for _ in range(2):
-                profiles, doubt = self._improve(
-                    profiles, tallies, self._popularity, setting.shrinkage
-                )
-            if step < _EM_STEPS - 1:
-                self._reassign(shares, profiles, doubt)
-        return Tastes(self.fills, profiles.reshape(*shape, -1), _weights(shares))
-
-    def _fit_popularity(self) -> Singles:
-        """The profile of all users, shrunk toward a flat one by as much as noise explains of it."""
-        profile = flat = np.ones((1, self.num_bits), np.float32)
-        if len(self.vectors) < _FEWEST_USERS:
-            return flat
-        tallies = self._tallies(np.ones((len(self.vectors), 1), np.float32))
-        slope, information = self._slope_and_information(flat, tallies)
-        noise, fill = float(information.mean()), self._typical / (1 + self._typical)
-        excess = float(slope.var()) - noise
-        if excess <= 0:
-            return flat
-        # The beta distribution whose log-odds have the variance that noise leaves unexplained.
-        shrinkage = max(noise**2 / excess / (fill * (1 - fill)), 1.0)
-        for _ in range(_POPULARITY_STEPS):
-            profile, _ = self._improve(profile, tallies, flat, shrinkage)
-        return profile
-
-    def _blocks(self, rows: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Singles]]:
-        for some in spans(len(rows), _BLOCK_BITS // self.num_bits):
-            bits = np.unpackbits(self.vectors[rows[some]], 1, self.num_bits, bitorder="little")
-            yield rows[some], bits.astype(np.float32)
-
-    def _tallies(self, shares: Singles) -> list[_Tally]:
-        tallies = []
-        for level, rows in self._levels:
-            ones = np.zeros((shares.shape[1], self.num_bits), np.float32)
-            for some, bits in self._blocks(rows):
-                ones += shares[some].T @ bits
-            tallies.append(_Tally(level, shares[rows].sum(axis=0), ones))
-        return tallies
-
-    def _slope_and_information(self, profiles: Singles, tallies: list[_Tally]) -> Singles:
-        """The score and the Fisher information of each log-odds."""
-        sums = np.zeros((2, *profiles.shape), np.float32)
-        for level, users, ones in tallies:
-            _add_evidence(profiles, np.float32(level), np.float32(self.flip), users, ones, sums)
-        return sums
-
-    def _improve(
-        self, profiles: Singles, tallies: list[_Tally], target: Singles, shrinkage: float
-    ) -> tuple[Singles, Singles]:
-        """A step of Fisher scoring under a beta prior, and the variance of each log-odds."""
-        slope, information = self._slope_and_information(profiles, tallies)
-        chance, aim = (self._typical * p / (1 + self._typical * p) for p in (profiles, target))
-        doubt = 1 / (information + shrinkage * np.maximum(chance * (1 - chance), 1e-12))
-        step = (slope + shrinkage * (aim - chance)) * doubt
-        return np.clip(profiles * np.clip(1 + step, 0.2, 5), *PROFILE_RANGE), doubt
-
-    def _reassign(self, shares: Singles, profiles: Singles, doubt: Singles) -> None:
-        """Weigh each user's tastes anew, as if the profiles had been fitted without that user.
-
-        A profile has far more bits than users, so it always fits its own users best. Without the
-        correction, which is the first-order effect of leaving one out, they would never move.
-        """
-        log_weights = np.log(_weights(shares))
-        factors = np.empty((4, *profiles.shape), np.float32)
-        for level, rows in self._levels:
-            _fill_factors(profiles, np.float32(level), np.float32(self.flip), doubt, factors)
-            gains, blank = log_likelihoods(factors[0], factors[1])
-            own_gains, own_blank = log_likelihoods(factors[2], factors[3])
-            for some, bits in self._blocks(rows):
-                old = shares[some]
-                logs = (bits @ gains + blank).reshape(old.shape) + log_weights
-                logs -= old * (bits @ own_gains + own_blank).reshape(old.shape)
-                # The floor keeps subnormal numbers, which are slow, out of the products.
-                new = np.exp(np.maximum(logs - logs.max(axis=2, keepdims=True), -25))
-                shares[some] = new / new.sum(axis=2, keepdims=True)
+def seen_chances(odds: Any, flip: Any) -> tuple[Any, Any]:
+    """The chances of seeing a 1 and a 0, where the true bit is set at these odds."""
+    unit = np.float32(1)  # which keeps compiled code in single precision
+    clear = unit / (unit + odds)
+    return (flip + (unit - flip) * odds) * clear, (unit - flip + flip * odds) * clear
 
 
-def _weights(shares: Singles) -> Singles:
-    users = shares.sum(axis=0) + 1
-    return users / users.sum(axis=1, keepdims=True)
+def log_likelihoods(one: Singles, zero: Singles) -> tuple[Singles, Singles]:
+    """What each 1 adds to a log-likelihood (bits × components), and that of all zeros."""
+    return np.log(one / zero).T, np.log(zero).sum(axis=1)
 
 
-_seen_chances = helper(seen_chances)
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """In a component, bit b is set at odds of the user's scale times its profile at b."""
 
+    densities: Singles  # by popcount
+    profiles: Singles  # mixtures × components × bits
+    weights: Singles  # mixtures × components
+    _tables: dict[tuple[float, float], tuple[Singles, Singles]] = field(default_factory=dict)
 
-@helper
-def _response(odds: np.float32, flip: np.float32) -> np.float32:
-    """How fast the chance of seeing a 1 rises with the log-odds of the true bit."""
-    clear = _ONE / (_ONE + odds)
-    return (_ONE - flip - flip) * odds * clear * clear
+    def beliefs(self, vectors: Vectors, flip: float) -> Beliefs:
+        """For sketches with this flip probability; 0 for raw sets."""
+        from privann.search.posterior import kernels
 
+        ones, words = popcounts(vectors), np.ascontiguousarray(vectors).view(np.uint64)
+        scales = scales_of(
+            self.densities[ones] if flip else densities_of(ones, len(self.densities) - 1)
+        )
+        values = np.zeros((len(words), 2, 64 * words.shape[1]), np.float32)
+        for level, rows in by_level(scales):
+            table = self._table(level, flip)
+            kernels.believe(words, rows, scales, np.float32(flip), self.profiles, *table, values)
+        return Beliefs(values)
 
-@kernel
-def _add_evidence(
-    profiles: Singles,
-    level: np.float32,
-    flip: np.float32,
-    users: Singles,
-    ones: Singles,
-    sums: Singles,
-) -> None:
-    for taste in range(len(profiles)):
-        count = users[taste]
-        for bit in range(profiles.shape[1]):
-            odds = level * profiles[taste, bit]
-            (one, zero), response = _seen_chances(odds, flip), _response(odds, flip)
-            weight = response / (one * zero)
-            sums[0, taste, bit] += weight * (ones[taste, bit] - count * one)
-            sums[1, taste, bit] += weight * response * count
-
-
-@kernel
-def _fill_factors(
-    profiles: Singles, level: np.float32, flip: np.float32, doubt: Singles, out: Singles
-) -> None:
-    """The chances of a 1 and a 0, and the factors by which a user's own bit has raised them."""
-    for taste in range(len(profiles)):
-        for bit in range(profiles.shape[1]):
-            odds = level * profiles[taste, bit]
-            (one, zero), response = _seen_chances(odds, flip), _response(odds, flip)
-            sway = response * response * doubt[taste, bit]
-            out[0, taste, bit], out[1, taste, bit] = one, zero
-            out[2, taste, bit] = _ONE + sway / (one * one)
-            out[3, taste, bit] = _ONE + sway / (zero * zero)
+    def _table(self, level: float, flip: float) -> tuple[Singles, Singles]:
+        # Two threads may both build a table. They get equal ones, so no lock is needed.
+        if (level, flip) not in self._tables:
+            odds = level * self.profiles.reshape(self.weights.size, -1)
+            gains, blank = log_likelihoods(*seen_chances(odds, np.float32(flip)))
+            blank += np.log(self.weights.ravel())
+            self._tables[level, flip] = np.ascontiguousarray(gains), blank
+        return self._tables[level, flip]

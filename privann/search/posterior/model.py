@@ -1,4 +1,4 @@
-"""The whole model: sizes, tastes and kinship."""
+"""The whole model: an ensemble of mixtures for each user, and a copula for each pair."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats, Vectors
-from privann.search.posterior.kinship import Kinship
+from privann.search.posterior.copula import Copula
+from privann.search.posterior.mixtures import Beliefs, Ensemble
 from privann.search.posterior.similarities import Similarity
-from privann.search.posterior.tastes import Beliefs, Tastes
 from privann.search.ranking import Rows
 from privann.support.threads import map_threads, spans
 
@@ -19,19 +19,19 @@ _BLOCK_BITS = 1 << 16  # the beliefs about a block of rows stay in the L2 cache
 @dataclass(frozen=True, eq=False)
 class Model:
     similarity: Similarity
-    tastes: Tastes
-    kinship: Kinship
+    ensemble: Ensemble
+    copula: Copula
 
     @classmethod
     def fit(cls, similarity: Similarity, sample: Vectors, population: int) -> Self:
-        from privann.search.posterior.selection import fit_tastes  # opening a file needs no Numba
+        from privann.search.posterior.selection import fit_ensemble  # opening a file needs no Numba
 
         flip = similarity.flip
-        tastes, trial, held_out = fit_tastes(sample, similarity.fills(sample), flip)
-        return cls(similarity, tastes, Kinship.fit(trial, held_out, flip, population))
+        ensemble, trial, held_out = fit_ensemble(sample, similarity.densities(sample), flip)
+        return cls(similarity, ensemble, Copula.fit(trial, held_out, flip, population))
 
     def beliefs(self, vectors: Vectors, noisy: bool = True) -> Beliefs:
-        return self.tastes.beliefs(vectors, self.similarity.flip if noisy else 0.0)
+        return self.ensemble.beliefs(vectors, self.similarity.flip if noisy else 0.0)
 
     def moments(self, queries: Beliefs, stored: Vectors, candidates: Rows, threads: int) -> Floats:
         """What ``Similarity`` takes, for each query and each of its candidates that is not −1."""
@@ -50,7 +50,7 @@ class Model:
             beliefs = self.beliefs(stored[rows[some]])
             found[1][:, these] = _counts(beliefs)[:, local]
             asking = these // candidates.shape[1]
-            found[2][:, these] = self.kinship.in_common(
+            found[2][:, these] = self.copula.in_common(
                 queries, beliefs, asking, local, self.similarity.counts_zeros
             )
 

@@ -9,17 +9,15 @@ from privann.schemes.estimator import Floats, Vectors
 from privann.schemes.scheme import Scheme
 from privann.search.engines.interface import EngineName
 from privann.search.posterior import arrays, shortlist
+from privann.search.posterior.mixtures import Singles
 from privann.search.posterior.model import Model
+from privann.search.posterior.sample import Sample
 from privann.search.posterior.similarities import similarity_of
 from privann.search.ranking import Rows, Scoring, best_first
-from privann.search.store import Store
-from privann.sets.ids import tie_order
 from privann.storage.contents import Arrays
 from privann.support.errors import StateError
 from privann.support.threads import spans
 
-_SAMPLE_BITS = 1 << 25
-_MAX_SAMPLE = 1 << 15
 _BATCH_BITS = 1 << 18
 _BATCH_PAIRS = 1 << 18
 
@@ -35,16 +33,12 @@ class Prior:
     model: Model
 
     @classmethod
-    def fit(cls, store: Store) -> Self:
-        """Learn from the sketches, or from a sample that depends on the ids alone."""
-        similarity = similarity_of(store.scheme)
-        if not len(store):
+    def fit(cls, scheme: Scheme, sample: Sample) -> Self:
+        """Learn from a sample. Equal samples give equal priors."""
+        similarity = similarity_of(scheme)
+        if not sample.population:
             raise StateError("an empty index has nothing to learn a prior from; add sketches first")
-        size = min(len(store), _MAX_SAMPLE, _SAMPLE_BITS // similarity.num_bits)
-        order = tie_order(store.table.ids.keys)
-        rows = np.argpartition(order, size - 1)[:size]
-        sample = store.vectors[rows[np.argsort(order[rows])]]
-        return cls(Model.fit(similarity, sample, len(store)))
+        return cls(Model.fit(similarity, sample.vectors, sample.population))
 
     @classmethod
     def from_arrays(cls, scheme: Scheme, stored: Arrays) -> Self:
@@ -53,6 +47,10 @@ class Prior:
 
     def to_arrays(self) -> Arrays:
         return arrays.to_arrays(self.model)
+
+    def posterior_bits(self, vectors: Vectors, noisy: bool = True) -> Singles:
+        """For each sketch and position, the chance that the true bit, or symbol, is 1."""
+        return self.model.beliefs(vectors, noisy).posterior[:, : self.model.similarity.num_bits]
 
     def top(
         self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
@@ -72,8 +70,8 @@ class Prior:
     ) -> tuple[Rows, Floats, Floats]:
         store, model = scoring.store, self.model
         beliefs = model.beliefs(queries, noisy)
-        fills = model.tastes.fills
-        rows = shortlist.candidates(scoring, queries, beliefs.posterior, fills, k, engine)
+        densities = model.ensemble.densities
+        rows = shortlist.candidates(scoring, queries, beliefs.posterior, densities, k, engine)
         moments = model.moments(beliefs, store.vectors, rows, scoring.threads)
         scores = np.where(rows < 0, -np.inf, model.similarity.scores(moments))
         each = np.arange(len(queries))[:, None]

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from privann.schemes.estimator import Floats, Vectors
 from privann.search.engines.dispatch import exact_top
 from privann.search.engines.interface import EngineName
-from privann.search.posterior.tastes import Singles
+from privann.search.posterior.mixtures import Singles
 from privann.search.ranking import Rows, Scoring, best_first
 from privann.support.threads import map_threads, spans
 

@@ -9,8 +9,8 @@ import numpy as np
 from privann.schemes.estimator import Floats, Vectors, popcounts
 from privann.schemes.overlaps import OverlapEstimator, items_behind, jaccard_of_sizes
 from privann.schemes.scheme import Scheme, mechanism_of
-from privann.search.posterior.sizes import fit_fills
-from privann.search.posterior.tastes import Singles
+from privann.search.posterior.mixtures import Singles
+from privann.search.posterior.sizes import fit_densities
 from privann.support.errors import BadValueError
 
 _LEAST_FLIP = 1e-6  # float32 cannot tell 1 − f from 1 much below this
@@ -30,7 +30,7 @@ class Similarity(ABC):
     counts_zeros: ClassVar[bool]  # whether two clear bits are something in common
 
     @abstractmethod
-    def fills(self, sample: Vectors) -> Singles:
+    def densities(self, sample: Vectors) -> Singles:
         """For each popcount, the expected share of the true bits that are set."""
 
     @abstractmethod
@@ -44,8 +44,8 @@ class Similarity(ABC):
 class BloomSimilarity(Similarity):
     counts_zeros = False
 
-    def fills(self, sample: Vectors) -> Singles:
-        return fit_fills(popcounts(sample), self.num_bits, self.flip)
+    def densities(self, sample: Vectors) -> Singles:
+        return fit_densities(popcounts(sample), self.num_bits, self.flip)
 
     def scores(self, moments: Floats) -> Floats:
         x, y, union = self._sizes(moments)
@@ -72,7 +72,7 @@ class MinHashSimilarity(Similarity):
 
     counts_zeros = True
 
-    def fills(self, sample: Vectors) -> Singles:
+    def densities(self, sample: Vectors) -> Singles:
         return np.full(self.num_bits + 1, 0.5, np.float32)  # whatever the size of the set
 
     def scores(self, moments: Floats) -> Floats:

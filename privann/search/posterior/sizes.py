@@ -1,4 +1,7 @@
-"""How full a user's true filter is, from the popcount of the sketch and those of the others."""
+"""A filter's density, the share of its true bits that are set, by empirical Bayes.
+
+The prior over sizes is the nonparametric maximum-likelihood one (Kiefer and Wolfowitz, 1956).
+"""
 
 from typing import Any
 
@@ -12,7 +15,7 @@ _EM_STEPS = 200
 _LEVEL_RATIO = 1.5
 
 
-def fit_fills(ones: NDArray[np.int64], num_bits: int, flip: float) -> NDArray[np.float32]:
+def fit_densities(ones: NDArray[np.int64], num_bits: int, flip: float) -> NDArray[np.float32]:
     """For each popcount from 0 to m, the expected share of the true bits that are set.
 
     The distribution of the true count is the maximum-likelihood one on a grid. Where all sets have
@@ -36,17 +39,17 @@ def fit_fills(ones: NDArray[np.int64], num_bits: int, flip: float) -> NDArray[np
     for some in spans(num_bits + 1, 4096):
         table = likelihood(np.arange(some.start, some.stop))
         expected[some] = table @ (weights * counts) / (table @ weights)
-    return fills_of(expected, num_bits)
+    return densities_of(expected, num_bits)
 
 
-def fills_of(counts: NDArray[Any], num_bits: int) -> NDArray[np.float32]:
+def densities_of(counts: NDArray[Any], num_bits: int) -> NDArray[np.float32]:
     """Counts of set bits as shares, short of 0 and 1 so that their odds are finite."""
     return (np.clip(counts, 0.25, num_bits - 0.25) / num_bits).astype(np.float32)
 
 
-def scales_of(fills: NDArray[np.float32]) -> NDArray[np.float32]:
+def scales_of(densities: NDArray[np.float32]) -> NDArray[np.float32]:
     """The odds that a bit of average popularity is set."""
-    return fills / (1 - fills)
+    return densities / (1 - densities)
 
 
 def by_level(scales: NDArray[np.float32]) -> list[tuple[float, NDArray[np.intp]]]:
