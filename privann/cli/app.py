@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from privann import __version__
-from privann.cli import audit, bench, build, demo, hubs, info, init, plan, query, sketch
+from privann.cli import audit, bench, build, demo, hubs, info, init, plan, query, serve, sketch
 
 
 def make_app(arguments: Sequence[str]) -> typer.Typer:
@@ -42,8 +42,11 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
         info.info,
         with_scheme(bench.bench, grid=True),
         audit.audit,
+        serve.serve,
+        serve.token,
     ):
         app.command()(command)
+    app.command("import")(serve.import_files)
     return app
 
 

@@ -1,0 +1,55 @@
+"""Who may ask what: tokens, each user's rate, and whose id it is."""
+
+import math
+from typing import Annotated
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+
+from privann.service.errors import TokenError
+from privann.service.limits import RateLimiter
+from privann.service.tokens import Caller, Signer
+from privann.sets.ids import canonical_id
+
+_BEARER = HTTPBearer(bearerFormat="JWT", auto_error=False)
+
+Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
+
+
+async def _caller(request: Request, credentials: Credentials) -> Caller:
+    if credentials is None:
+        raise TokenError("this route needs a token; send it as `Authorization: Bearer TOKEN`")
+    signer: Signer = request.app.state.service.signer
+    caller = signer.verify(credentials.credentials)
+    limiter: RateLimiter = request.app.state.limiter
+    if not caller.admin and (wait := math.ceil(limiter.wait(caller.subject))):
+        raise HTTPException(
+            429,
+            f"a user may make {limiter.per_minute:,} requests a minute; try again in {wait} s",
+            headers={"Retry-After": str(wait)},
+        )
+    return caller
+
+
+Known = Annotated[Caller, Depends(_caller)]
+
+
+def require_own(caller: Caller, user: int | str) -> int | str:
+    """The canonical form of an id that the caller may act for."""
+    user = canonical_id(user)
+    if not caller.admin and user != caller.subject:
+        raise HTTPException(403, "the token is for another id; use the token of this user")
+    return user
+
+
+def require_admin(caller: Caller, action: str) -> None:
+    if not caller.admin:
+        raise HTTPException(403, f"only an admin may {action}; use an admin's token")
+
+
+def require_parameters(request: Request, *known: str) -> None:
+    """Refuse a query that would be misread: `?id=ann&id=bob` must not seem to erase both."""
+    names = [name for name, _ in request.query_params.multi_items()]
+    if len(set(names)) < len(names) or not set(names) <= set(known):
+        takes = f"only {', '.join(known)}, once each" if known else "none"
+        raise HTTPException(422, f"a parameter is unknown or repeated; this route takes {takes}")

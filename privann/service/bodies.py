@@ -1,0 +1,80 @@
+"""From a request's body to checked reports. No refusal quotes more of a body than an id."""
+
+import asyncio
+
+import numpy as np
+from fastapi import HTTPException, Request
+from starlette.requests import ClientDisconnect
+
+from privann.schemes.scheme import Scheme
+from privann.service import limits
+from privann.service.pages import Reports
+from privann.storage.reports import _read_batch
+from privann.support.errors import BadValueError, plural
+from privann.support.strict_json import parse_json
+
+Lines = list[tuple[int, str]]
+
+
+async def read_body(request: Request, limit: int) -> bytes:
+    """Refuses by the declared length if there is one, and else as soon as the limit is passed."""
+    too_large = HTTPException(
+        413,
+        f"the body is over the limit of {limit:,} bytes; a user sends one report, and an admin "
+        f"splits a large batch",
+    )
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    body = bytearray()
+    try:
+        async with asyncio.timeout(limits.BODY_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > limit:
+                    raise too_large
+    except (TimeoutError, ClientDisconnect):
+        raise HTTPException(
+            408,
+            f"the body did not arrive within {limits.BODY_SECONDS:g} s; send it again",
+            headers={"Connection": "close"},
+        ) from None
+    return bytes(body)
+
+
+def report_texts(body: bytes) -> Lines:
+    """The text of each report, with its line. One report alone may span several lines.
+
+    The content type is not asked, since clients such as curl send a wrong one unless told.
+    """
+    try:
+        text = body.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise BadValueError("the body is not UTF-8; send a report as uncompressed JSON") from None
+    stripped = (line.strip(" \t\r\ufeff") for line in text.split("\n"))
+    lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
+    if not lines:
+        raise BadValueError("the body is empty; send a report as JSON")
+    if len(lines) > 1 and _is_one_value(text):
+        return [(lines[0][0], text)]
+    return lines
+
+
+def checked_reports(lines: Lines, scheme: Scheme) -> Reports:
+    sketches, faults = _read_batch(list(lines), scheme, {}, None)
+    if faults:
+        line = min(faults)
+        if len(lines) == 1:
+            raise BadValueError(faults[line])
+        raise BadValueError(
+            f"line {line}: {faults[line]}. Nothing was stored; correct or leave out the "
+            f"{plural(len(faults), 'bad line')}"
+        )
+    return Reports(sketches.id_column, sketches.packed, np.full(len(sketches), sketches.private))
+
+
+def _is_one_value(text: str) -> bool:
+    try:
+        parse_json(text)
+    except BadValueError:
+        return False
+    return True

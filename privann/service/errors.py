@@ -1,0 +1,23 @@
+"""The refusals that have an HTTP status of their own."""
+
+from privann.support.errors import BadValueError, FileError, StateError
+
+
+class TokenError(BadValueError):
+    """A token is malformed, forged or expired."""
+
+
+class ConflictError(BadValueError):
+    """Another sketch is stored under an id."""
+
+
+class StoreError(FileError):
+    """The store cannot be read or written."""
+
+
+class DiskFullError(StoreError):
+    """There is no room for a change."""
+
+
+class NotReadyError(StateError):
+    """The same call may succeed a little later."""

@@ -1,0 +1,44 @@
+"""What one request, and one user, may ask for. docs/service.md lists these."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+
+MAX_K = 1000
+MAX_SHORTLIST = 1000
+MAX_BATCH_BYTES = 1 << 24  # an admin's body; a user's is bounded by the scheme's sketches
+BODY_SECONDS = 30.0
+DEFAULT_RATE_LIMIT = 300  # requests a minute
+
+_ROOM_BESIDE_SKETCH = 1 << 13  # the longest id with each byte escaped, and the other fields
+
+
+def max_report_bytes(sketch_bytes: int) -> int:
+    return 2 * sketch_bytes + _ROOM_BESIDE_SKETCH
+
+
+class RateLimiter:
+    """A token bucket for each user, which holds a minute's requests. For one thread.
+
+    A bucket is kept as the time at which it will be full, and is forgotten soon after that.
+    """
+
+    def __init__(self, per_minute: int, clock: Callable[[], float] = time.monotonic) -> None:
+        self.per_minute = per_minute
+        self._clock = clock
+        self._full_at: OrderedDict[Hashable, float] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._full_at)
+
+    def wait(self, user: Hashable) -> float:
+        """0 if the user may make a request, which is then counted; else the seconds until then."""
+        now = self._clock()
+        while self._full_at and next(iter(self._full_at.values())) <= now:
+            self._full_at.popitem(last=False)
+        debt = max(self._full_at.get(user, now) - now, 0) + 60 / self.per_minute
+        if debt > 60 + 1e-6:
+            return debt - 60
+        self._full_at[user] = now + debt
+        self._full_at.move_to_end(user)
+        return 0

@@ -1,0 +1,109 @@
+"""Running an app on uvicorn."""
+
+import ipaddress
+import socket
+import ssl
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import uvicorn
+from fastapi import FastAPI
+
+from privann.support import checks
+from privann.support.errors import BadValueError, FileError, quoted, warn
+
+LOOPBACK = "127.0.0.1"
+
+_GRACE_SECONDS = 10
+
+
+class Server:
+    """Listens from the moment it is made, and answers once it runs.
+
+    Args:
+        app: from ``create_app``.
+        host, port: where to listen. Port 0 takes a free one; ``url`` tells which.
+        tls_cert, tls_key: PEM files, for HTTPS. The key may be in the certificate's file.
+    """
+
+    def __init__(
+        self,
+        app: FastAPI,
+        host: str = LOOPBACK,
+        port: int = 8000,
+        tls_cert: Path | None = None,
+        tls_key: Path | None = None,
+    ) -> None:
+        _require_usable(tls_cert, tls_key)
+        config = uvicorn.Config(
+            app,
+            http="h11",  # it bounds the size of a request's head
+            loop="asyncio",
+            ws="none",
+            lifespan="off",
+            access_log=False,  # it would record who reported when
+            log_config=None,
+            log_level="error",
+            proxy_headers=False,
+            server_header=False,
+            timeout_graceful_shutdown=_GRACE_SECONDS,
+            ssl_certfile=tls_cert,
+            ssl_keyfile=tls_key,
+        )
+        self._uvicorn = uvicorn.Server(config)
+        self._socket = _listening(host, port)
+        address, port = self._socket.getsockname()[:2]
+        place = f"[{address}]" if ":" in address else address
+        self.url = f"{'https' if tls_cert else 'http'}://{place}:{port}"
+        if not tls_cert and not ipaddress.ip_address(address).is_loopback:
+            warn(
+                f"{self.url} can be reached from other machines without TLS, so tokens and "
+                f"sketches cross the network in the clear; pass --tls-cert, or put a proxy in front"
+            )
+
+    def run(self) -> None:
+        """Answer until Ctrl-C or SIGTERM, then finish the requests under way."""
+        with self._socket, suppress(KeyboardInterrupt):
+            self._uvicorn.run([self._socket])
+
+    @contextmanager
+    def in_background(self) -> Iterator[str]:
+        """Answer on another thread for the length of the block, which gets the URL."""
+        thread = threading.Thread(target=self.run, name="privann-http", daemon=True)
+        thread.start()
+        try:
+            yield self.url
+        finally:
+            self._uvicorn.should_exit = True
+            thread.join()
+
+
+def _listening(host: str, port: int) -> socket.socket:
+    port = checks.integer("port", port, 0, 65535)
+    try:
+        family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        listener = socket.create_server(address, family=family, backlog=2048)
+    except (OSError, UnicodeError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (")[0]
+        raise FileError(
+            f"cannot listen on {quoted(host)}, port {port}: {cause}; try another --port or --host"
+        ) from None
+    # Connections inherit this. Without it an answer's body waits 40 ms behind its head.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _require_usable(cert: Path | None, key: Path | None) -> None:
+    if cert is None:
+        if key is not None:
+            raise BadValueError("--tls-key needs its certificate; give --tls-cert too")
+        return
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password=b"")
+    except OSError as error:
+        raise BadValueError(
+            f"cannot use {cert} for TLS: {error.strerror}; give a PEM certificate as --tls-cert, "
+            f"and its key, without a password, as --tls-key"
+        ) from None

@@ -1,0 +1,95 @@
+"""Tokens: JWTs under HS256, whose key lies in the service's folder."""
+
+import secrets
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import jwt
+
+from privann.service.errors import TokenError
+from privann.service.folder import KEY
+from privann.sets.ids import UserId, canonical_id
+from privann.support import checks
+from privann.support.errors import BadValueError, MissingFileError, PrivannError
+from privann.support.files import reading, replacing
+
+DEFAULT_LIFETIME = 3600
+
+_ALGORITHM = "HS256"
+_KEY_BYTES = 32
+_MAX_LIFETIME = 10 * 366 * 86400
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Whom a token speaks for. The subject alone never makes an admin, whatever it spells."""
+
+    subject: int | str
+    admin: bool
+
+
+@dataclass(frozen=True)
+class Signer:
+    """Issues and verifies tokens. The key is the text of its file, without white space round it."""
+
+    key: bytes = field(repr=False)
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        path = folder / KEY
+        if folder.is_file() or not _has_key(folder):
+            raise MissingFileError(
+                f"there is no key in {folder}; check the path, or start `privann serve` with this "
+                f"folder once, which writes the key"
+            )
+        with reading(path) as file:
+            key = file.read().strip()
+        if len(key) < _KEY_BYTES:
+            raise BadValueError(
+                f"the key in {path} has {len(key)} bytes, fewer than the {_KEY_BYTES} that are "
+                f"safe; delete the file, and the next start of the service writes a new one"
+            )
+        return cls(key)
+
+    @classmethod
+    def load_or_create(cls, folder: Path) -> Self:
+        """The caller holds the folder's lock."""
+        if not _has_key(folder):
+            with replacing(folder / KEY) as file:
+                file.write(secrets.token_hex(_KEY_BYTES).encode())
+        return cls.load(folder)
+
+    def issue(self, user: UserId | None, admin: bool, expires_in: int) -> str:
+        if admin == (user is not None):
+            raise BadValueError("a token is for one user or for an admin; give --id or --admin")
+        expiry = int(time.time()) + checks.integer("expires_in", expires_in, 1, _MAX_LIFETIME)
+        claims = {"sub": "admin", "admin": True} if admin else {"sub": str(canonical_id(user))}
+        return jwt.encode({**claims, "exp": expiry}, self.key, _ALGORITHM)
+
+    def verify(self, token: str) -> Caller:
+        """No refusal quotes the token, as PyJWT's own messages may."""
+        try:
+            claims = jwt.decode(
+                token,
+                self.key,
+                algorithms=[_ALGORITHM],
+                # A subject may be a number, and an issuer's clock a little ahead of ours.
+                options={"require": ["sub", "exp"], "verify_sub": False, "verify_iat": False},
+            )
+            return Caller(canonical_id(claims["sub"]), admin=claims.get("admin") is True)
+        except jwt.ExpiredSignatureError:
+            raise TokenError("the token has expired; get a new one") from None
+        except (jwt.PyJWTError, PrivannError, ValueError, TypeError, OverflowError, RecursionError):
+            raise TokenError(
+                f"the token is not valid; it must be a JWT signed with this service's key by "
+                f'{_ALGORITHM}, with an id as "sub" and an expiry as "exp"'
+            ) from None
+
+
+def _has_key(folder: Path) -> bool:
+    try:
+        return (folder / KEY).stat().st_size > 0
+    except FileNotFoundError:
+        return False
