@@ -6,14 +6,17 @@ merge byte loads. All hash arithmetic is uint64, since mixing it with int64 woul
 
 from typing import Any, TypeAlias
 
+import numba
 import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from privann.support.byte_vectors import MASK_BYTES, equal_mask, pointer_to, trailing_zeros
-from privann.support.jit import helper, kernel
+from privann.support.jit import kernel
 
 Bytes: TypeAlias = Any  # a pointer to uint8
+
+_inlined = numba.njit(forceinline=True, error_model="numpy")  # a call costs a quarter of a hash
 
 _P1 = u64(0x9E3779B185EBCA87)
 _P2 = u64(0xC2B2AE3D27D4EB4F)
@@ -22,12 +25,12 @@ _P4 = u64(0x85EBCA77C2B2AE63)
 _P5 = u64(0x27D4EB2F165667C5)
 
 
-@helper
+@_inlined
 def _rotate(x: u64, bits: int) -> u64:
     return (x << u64(bits)) | (x >> u64(64 - bits))
 
 
-@helper
+@_inlined
 def _little_endian(data: Bytes, at: u64, size: int) -> u64:
     word = u64(0)
     for byte in range(size):
@@ -35,12 +38,12 @@ def _little_endian(data: Bytes, at: u64, size: int) -> u64:
     return word
 
 
-@helper
+@_inlined
 def _round(state: u64, word: u64) -> u64:
     return _rotate(state + word * _P2, 31) * _P1
 
 
-@helper
+@_inlined
 def _xxh64_stripes(data: Bytes, at: u64, stop: u64) -> u64:
     a, b, c, d = _P1 + _P2, _P2, u64(0), u64(0) - _P1
     while at + u64(32) <= stop:
@@ -55,19 +58,24 @@ def _xxh64_stripes(data: Bytes, at: u64, stop: u64) -> u64:
     return state
 
 
-@helper
+@_inlined
 def _xxh64(data: Bytes, at: u64, stop: u64) -> u64:
     """XXH64 with seed 0. The xxhash package has no batch call; the tests compare the two."""
     size = stop - at
     state = (_xxh64_stripes(data, at, stop) if size >= u64(32) else _P5) + size
     at = stop - (size & u64(31))
-    while at + u64(8) <= stop:
+    # At most three words and three bytes are left. Told so, LLVM unrolls no further.
+    for _ in range(3):
+        if at + u64(8) > stop:
+            break
         state = _rotate(state ^ _round(u64(0), _little_endian(data, at, 8)), 27) * _P1 + _P4
         at += u64(8)
     if at + u64(4) <= stop:
         state = _rotate(state ^ (_little_endian(data, at, 4) * _P1), 23) * _P2 + _P3
         at += u64(4)
-    while at < stop:
+    for _ in range(3):
+        if at == stop:
+            break
         state = _rotate(state ^ (u64(data[at]) * _P5), 11) * _P1
         at += u64(1)
     state = (state ^ (state >> u64(33))) * _P2
@@ -75,7 +83,7 @@ def _xxh64(data: Bytes, at: u64, stop: u64) -> u64:
     return state ^ (state >> u64(32))
 
 
-@helper
+@_inlined
 def _decimal(data: Bytes, at: u64, stop: u64) -> tuple[Any, u64]:
     """Whether the bytes are the one spelling of a 64-bit integer, and its two's complement."""
     negative = at < stop and data[at] == ord("-")
@@ -93,7 +101,7 @@ def _decimal(data: Bytes, at: u64, stop: u64) -> tuple[Any, u64]:
     return value < u64(1 << 63) + u64(negative), u64(0) - value if negative else value
 
 
-@helper
+@_inlined
 def _key(data: Bytes, start: u64, stop: u64) -> np.int64:
     is_integer, value = _decimal(data, start, stop)
     return np.int64(value if is_integer else _xxh64(data, start, stop))
