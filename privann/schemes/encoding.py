@@ -1,15 +1,16 @@
 """From sets to packed sketches: which sets may be sketched, and the loop over their blocks."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
 
-from privann.privacy.source import NoiseSource
+from privann.privacy.source import NoiseSource, WholeWordSource
 from privann.schemes.codecs import Packed
 from privann.schemes.mechanism import Mechanism
 from privann.sets.batch import Sets
-from privann.sets.convert import item_blocks
+from privann.sets.blocks import item_blocks
 from privann.support.errors import BadValueError, plural, quoted, warn
 from privann.support.progress import progress
 from privann.support.threads import map_threads
@@ -17,27 +18,28 @@ from privann.support.threads import map_threads
 SmallSets = Literal["error", "skip"]
 SMALL_SETS: tuple[SmallSets, ...] = get_args(SmallSets)
 
+# Each block has a source of its own, so the first two sizes fix what an insecure seed gives.
 _BLOCK_ITEMS = 1 << 18
 _BLOCK_SYMBOLS = 1 << 17  # with four bytes of noise each, a block stays in the L2 cache
+_BLOCK_BITS = 1 << 19  # bits are so cheap that shorter blocks would spend a third on overhead
 
 
 def noisy_sketches(
     mechanism: Mechanism, sets: Sets, threads: int, insecure_seed: int | None
 ) -> Packed:
     """Hash, perturb and pack. Each block has a source of its own."""
-
-    def source_for(first_row: int) -> NoiseSource:
-        if insecure_seed is None:
-            return NoiseSource()
-        return NoiseSource.insecure(insecure_seed, first_row)
-
-    return _encode(mechanism, sets, threads, source_for)
+    if insecure_seed is not None:
+        repeatable = partial(WholeWordSource.insecure, insecure_seed)
+        return _encode(mechanism, sets, threads, repeatable, _BLOCK_SYMBOLS)
+    codec = mechanism.codec
+    block_symbols = _BLOCK_BITS if codec.binary and codec.buckets == 2 else _BLOCK_SYMBOLS
+    return _encode(mechanism, sets, threads, lambda _: NoiseSource(), block_symbols)
 
 
 def bare_sketches(mechanism: Mechanism, sets: Sets, threads: int) -> Packed:
     """Sketches with no noise, for queries by set. They must never reach a file."""
     require_hashable(mechanism, sets)
-    return _encode(mechanism, sets, threads, None)
+    return _encode(mechanism, sets, threads, None, _BLOCK_SYMBOLS)
 
 
 def require_hashable(mechanism: Mechanism, queries: Sets) -> None:
@@ -47,11 +49,16 @@ def require_hashable(mechanism: Mechanism, queries: Sets) -> None:
 
 
 def _encode(
-    mechanism: Mechanism, sets: Sets, threads: int, source_for: Callable[[int], NoiseSource] | None
+    mechanism: Mechanism,
+    sets: Sets,
+    threads: int,
+    source_for: Callable[[int], NoiseSource] | None,
+    block_symbols: int,
 ) -> Packed:
+    """``source_for`` gives the noise of the block that starts at a row."""
     codec, hasher = mechanism.codec, mechanism.hasher()
     packed = np.empty((len(sets), codec.packed_bytes), np.uint8)
-    blocks = item_blocks(sets.offsets, _BLOCK_ITEMS, _BLOCK_SYMBOLS // codec.length)
+    blocks = item_blocks(sets.offsets, _BLOCK_ITEMS, block_symbols // codec.length)
     with progress("Sketching", len(sets)) as advance:
 
         def encode(rows: slice) -> None:

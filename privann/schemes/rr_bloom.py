@@ -96,7 +96,7 @@ class RRBloomMechanism(Mechanism):
         return BloomHasher(self.seed, self.num_bits)
 
     def perturb(self, symbols: Symbols, source: NoiseSource) -> NDArray[Any]:
-        return self.noise.apply(symbols, source)
+        return self.noise.flip_bits(symbols, source)
 
     def log_likelihood(self, symbols: Symbols, seen: NDArray[Any]) -> Floats:
         return self.noise.log_likelihood(symbols, seen)

@@ -9,7 +9,6 @@ import numpy as np
 from privann.sets import lookalikes
 from privann.sets.batch import Sets
 from privann.sets.blocks import Keys, RawSets
-from privann.sets.blocks import item_blocks as item_blocks
 from privann.sets.ids import Ids, is_int64_array
 from privann.sets.keys import is_missing
 from privann.sets.python_rows import python_rows

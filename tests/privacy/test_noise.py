@@ -1,3 +1,4 @@
+import hashlib
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -104,8 +105,8 @@ def test_calls_threads_blocks_and_unpickled_copies_draw_different_noise():
     scheme = RRBloom(epsilon=1, num_bits=4096)
     copies = [scheme, scheme, *(pickle.loads(pickle.dumps(scheme)) for _ in range(2))]
     with ThreadPoolExecutor(4) as pool:
-        batches = list(pool.map(lambda s: s.sketch([ITEMS] * 100).to_numpy(), copies))
-    assert len(np.unique(np.concatenate(batches), axis=0)) == 400
+        batches = list(pool.map(lambda s: s.sketch([ITEMS] * 300).to_numpy(), copies))
+    assert len(np.unique(np.concatenate(batches), axis=0)) == 1200
 
 
 def test_forked_children_draw_different_noise():
@@ -129,3 +130,24 @@ def test_an_insecure_seed_repeats_warns_and_marks_the_sketches():
     assert (first.to_numpy() == seeded_sketch(scheme, sets, seed=5, threads=3).to_numpy()).all()
     assert len(np.unique(first.to_numpy(), axis=0)) == 100
     assert (first.private, first[:3].private, scheme.sketch(sets).private) == (False, False, True)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "digest"),
+    [
+        (RRMinHash(epsilon=4, min_size=20, num_hashes=23, seed=1), "fc17d6953dd5c65a"),
+        (RRMinHash(epsilon=4, min_size=20, num_hashes=70, buckets=5, seed=1), "c5d971edb44920ff"),
+        (RRBloom(epsilon=4, num_bits=1001, seed=1), "3a827596017ab415"),
+    ],
+)
+def test_an_insecure_seed_gives_the_flips_that_it_gave_in_the_first_release(scheme, digest):
+    sets = [range(n, n + 20 + n % 150) for n in range(4000)]
+    packed = seeded_sketch(scheme, sets, seed=5, threads=2).packed
+    assert hashlib.sha256(packed.tobytes()).hexdigest()[:16] == digest
+
+
+def test_seeded_laplace_noise_does_not_depend_on_the_threads():
+    scheme, sets = NoisyMinHash(epsilon=4, min_size=20, num_hashes=128), [ITEMS] * 5000
+    one, three = (seeded_sketch(scheme, sets, threads=n).to_numpy() for n in (1, 3))
+    assert np.array_equal(one, three)
+    assert len(np.unique(one, axis=0)) == len(sets)

@@ -37,7 +37,8 @@ def test_estimates_are_unbiased_and_their_intervals_cover(kind, buckets, noisy_q
     scores, errors = scores_and_errors(scheme, 60, shared, noisy_queries)
     misses = scores - shared / (120 - shared)
     assert abs(misses.mean()) < 4 * scores.std() / math.sqrt(PAIRS)
-    assert 0.925 < (np.abs(misses) < 1.96 * errors).mean() < 0.97
+    # NoisyMinHash at B = 3 covers 93 %, and a share of 6,000 pairs varies by 0.35 points.
+    assert 0.915 < (np.abs(misses) < 1.96 * errors).mean() < 0.97
 
 
 @pytest.mark.parametrize("noisy_queries", [True, False])
