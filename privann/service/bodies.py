@@ -2,14 +2,13 @@
 
 import asyncio
 
-import numpy as np
 from fastapi import HTTPException, Request
 from starlette.requests import ClientDisconnect
 
 from privann.schemes.scheme import Scheme
 from privann.service import limits
 from privann.service.pages import Reports
-from privann.storage.reports import _read_batch
+from privann.storage.report_parser import parse_reports
 from privann.support.errors import BadValueError, plural
 from privann.support.strict_json import parse_json
 
@@ -60,7 +59,7 @@ def report_texts(body: bytes) -> Lines:
 
 
 def checked_reports(lines: Lines, scheme: Scheme) -> Reports:
-    sketches, faults = _read_batch(list(lines), scheme, {}, None)
+    ids, packed, private, faults = parse_reports(lines, scheme)
     if faults:
         line = min(faults)
         if len(lines) == 1:
@@ -69,7 +68,7 @@ def checked_reports(lines: Lines, scheme: Scheme) -> Reports:
             f"line {line}: {faults[line]}. Nothing was stored; correct or leave out the "
             f"{plural(len(faults), 'bad line')}"
         )
-    return Reports(sketches.id_column, sketches.packed, np.full(len(sketches), sketches.private))
+    return Reports(ids, packed, private)
 
 
 def _is_one_value(text: str) -> bool:

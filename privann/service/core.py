@@ -1,6 +1,6 @@
 """The service without HTTP: a store on disk, and an index in memory that follows it."""
 
-import tempfile
+import io
 from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -21,7 +21,7 @@ from privann.service.table import Stored, Table, same_ids
 from privann.service.tokens import DEFAULT_LIFETIME, Signer
 from privann.sets.ids import Ids, UserId
 from privann.storage.contents import Contents
-from privann.storage.hdf5_file import write_hdf5
+from privann.storage.hdf5_file import write_hdf5_to
 from privann.support.errors import BadValueError
 from privann.support.files import PathLike, as_path
 
@@ -135,10 +135,9 @@ class Service:
         """Every report, as the bytes of an index file that is sorted by id. No file is written."""
         batches = self._committer.submit(lambda: list(self._table.scan())).result()
         reports = Reports.concatenate(batches)
-        with tempfile.TemporaryDirectory() as scratch:
-            path = as_path(scratch) / "index.h5"
-            write_hdf5(path, self._contents(reports[np.argsort(reports.ids.to_numpy())]))
-            return path.read_bytes()
+        file = io.BytesIO()
+        write_hdf5_to(file, self._contents(reports[np.argsort(reports.ids.to_numpy())]))
+        return file.getvalue()
 
     def start_adding(self, reports: Reports, replace: bool) -> Future[Stored]:
         """``add`` for the routes, which must not wait."""
