@@ -43,7 +43,7 @@ def generated(scheme: privann.Scheme, ids: Any, seed: int) -> privann.Sketches:
         packed[rows] = codec.pack(
             mechanism_of(scheme).perturb(symbols, NoiseSource.insecure(seed, rows.start))
         )
-    return privann.Sketches(scheme, Ids.of(ids), packed, _insecure=True)
+    return privann.Sketches(scheme, Ids.of(ids), packed, insecure=True)
 
 
 def rr_minhash(bits: int) -> privann.RRMinHash:
