@@ -45,6 +45,10 @@ class IdTable:
     def ids(self) -> Ids:
         return self._buffer[: self._count]
 
+    @property
+    def keys(self) -> NDArray[np.int64]:
+        return self._buffer.keys[: self._count]
+
     def rows_by_key(self, ids: Ids) -> NDArray[np.intp]:
         """The row that has each id's key, or −1."""
         rows, lookup = np.full(len(ids), -1, np.intp), self._current_lookup()

@@ -1,6 +1,7 @@
 """The rows of an index: vectors in a flat FAISS index, and their ids."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import faiss
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from privann.schemes.estimator import Vectors, popcounts
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.search.id_table import IdTable
+from privann.search.layout import Layout, RowNumbers, Segment
 from privann.sets.ids import Ids, colliding
 from privann.storage.contents import Arrays, Contents
 from privann.support.errors import BadValueError, UnknownIdError, quoted
@@ -27,6 +29,7 @@ class Store:
         self.table = IdTable()
         self.insecure = False
         self._reserved = 0
+        self._layout = Layout()
         self._popcounts = np.empty(0, np.int32)  # of the first rows
         if self.codec.binary:
             self.faiss = faiss.IndexBinaryFlat(8 * self.codec.vector_bytes)
@@ -54,6 +57,11 @@ class Store:
             parts = [popcounts(new[rows]) for rows in self.codec.blocks(len(new))]
             counts = self._popcounts = np.concatenate([counts, *parts], dtype=np.int32)
         return counts
+
+    def segments(self, build: Callable[[RowNumbers], Segment]) -> tuple[Segment, ...]:
+        """Every row by column. ``build`` is called for those that no segment holds yet."""
+        self._popcounts = np.empty(0, np.int32)  # the FAISS engine's, and the layout needs the room
+        return self._layout.segments(len(self), build)
 
     def count_search(self, queries: int) -> None:
         """Note the demand on this index. It steers only speed, so threads may lose a count."""
@@ -109,7 +117,9 @@ class Store:
             raise
         if rows is not None:
             self._popcounts = self._popcounts[: rows.min()]
-            self.vectors[rows] = overwriting
+            with self._changing_layout() as layout:
+                self.vectors[rows] = overwriting
+                layout.replace(rows)
 
     def reserve(self, rows: int) -> None:
         """Make room at once. Growing by steps copies the vectors, and holds two buffers."""
@@ -130,11 +140,20 @@ class Store:
         table, gone = self.table.keeping(kept), np.packbits(~kept, bitorder="little")
         selector = faiss.IDSelectorBitmap(gone)
         self._popcounts = self._popcounts[: rows.min()]
-        try:
-            self.faiss.remove_ids(selector)
-        finally:  # Ctrl-C is raised as FAISS returns, when the rows have already moved
-            if self.faiss.ntotal == len(table):
-                self.table = table
+        with self._changing_layout() as layout:
+            try:
+                self.faiss.remove_ids(selector)
+            finally:  # Ctrl-C is raised as FAISS returns, when the rows have already moved
+                if self.faiss.ntotal == len(table):
+                    self.table = table
+            layout.keep(kept)
+
+    @contextmanager
+    def _changing_layout(self) -> Iterator[Layout]:
+        """A change that is cut short leaves no layout, rather than a wrong one."""
+        layout, self._layout = self._layout, Layout()
+        yield layout
+        self._layout = layout
 
     def _rows_to_replace(self, ids: Ids, on_present: Callable[[Ids], None]) -> NDArray[np.intp]:
         rows = self.table.rows_of(ids)

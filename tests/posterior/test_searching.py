@@ -6,6 +6,7 @@ import pytest
 
 from privann import Index, MinHash, NoisyMinHash, PrivannError, RRBloom, RRMinHash
 from privann.evaluation import listeners
+from privann.search.engines import sums
 from privann.search.posterior import sample, shortlist
 
 USERS = list(range(12))
@@ -16,7 +17,7 @@ def either_way(request, monkeypatch):
     if request.param == "shortlist":
         for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 40, "BY_ESTIMATE": 4}.items():
             monkeypatch.setattr(shortlist, name, value)
-        monkeypatch.setattr(shortlist, "_ROWS_PER_THREAD", 1)
+        monkeypatch.setattr(sums, "_BYTES_PER_THREAD", 1)
 
 
 @pytest.mark.usefixtures("either_way")
@@ -28,6 +29,7 @@ def test_answers_do_not_depend_on_how_they_are_asked_for(index, crowd, answers):
     assert [ask([user])[0] for user in USERS] == expected
     assert ask(USERS, threads=13) == expected
     assert ask(USERS, engine="faiss") == ask(USERS, engine="numba") == expected
+    assert ask(USERS, engine="sliced") == expected
     assert ask(USERS, k=5) == [tuple(part[:5] for part in each) for each in expected]
     with ThreadPoolExecutor(4) as pool:
         assert all(each == expected for each in pool.map(ask, [USERS] * 8))

@@ -11,6 +11,13 @@ _LOADING_SECONDS = 0.2
 _FAISS_SECONDS_PER_BYTE = 5e-11
 _FAISS_SECONDS_PER_QUERY = 1e-4
 
+# Building the layout by column takes about as long as this many scans of the rows, or as matching
+# them with this many queries. So it is built once the scans have cost as much as it will.
+_SEARCHES_PER_LAYOUT = 8
+_QUERIES_PER_LAYOUT = 256
+_LEAST_ROWS = 8192  # in a smaller index, the scan of the rows is lost in a search's fixed cost
+_LEAST_BYTES = 16  # with its row numbers, a layout is at most 1.3 times as large as such vectors
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -27,6 +34,9 @@ def preferred_engines(work: Workload) -> tuple[EngineName, ...]:
     """The fastest first. The last one, FAISS, serves every mechanism on every processor."""
     per_query = work.rows * work.vector_bytes * _FAISS_SECONDS_PER_BYTE + _FAISS_SECONDS_PER_QUERY
     on_faiss = work.searches * _LOADING_SECONDS / 4 + work.queries * per_query
-    if work.numba_is_loaded or on_faiss >= _LOADING_SECONDS:
-        return ("numba", "faiss")
-    return ("faiss",)
+    if not work.numba_is_loaded and on_faiss < _LOADING_SECONDS:
+        return ("faiss",)
+    layouts_paid = work.searches / _SEARCHES_PER_LAYOUT + work.queries / _QUERIES_PER_LAYOUT
+    if layouts_paid >= 1 and work.rows >= _LEAST_ROWS and work.vector_bytes >= _LEAST_BYTES:
+        return ("sliced", "numba", "faiss")
+    return ("numba", "faiss")

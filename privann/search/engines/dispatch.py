@@ -28,7 +28,17 @@ def exact_top(
     return chosen.top(scoring, queries, k)
 
 
+def keeps_layout(store: Store, engine: EngineName) -> bool:
+    """Whether a search with this engine may build, and keep, the store's layout by column."""
+    return "sliced" in (_preferred(store) if engine == "auto" else (engine,))
+
+
 def _fastest(store: Store) -> Engine:
+    engines = map(_load, _preferred(store))
+    return next(e for e in engines if e.serves(store.mechanism) and e.suits_this_processor())
+
+
+def _preferred(store: Store) -> tuple[EngineName, ...]:
     work = Workload(
         rows=len(store),
         vector_bytes=store.codec.vector_bytes,
@@ -36,8 +46,7 @@ def _fastest(store: Store) -> Engine:
         queries=store.queries,
         numba_is_loaded="numba" in sys.modules,
     )
-    engines = map(_load, preferred_engines(work))
-    return next(e for e in engines if e.serves(store.mechanism) and e.suits_this_processor())
+    return preferred_engines(work)
 
 
 def _load(name: EngineName) -> Engine:
@@ -45,4 +54,8 @@ def _load(name: EngineName) -> Engine:
         from privann.search.engines import numba_engine
 
         return numba_engine
+    if name == "sliced":
+        from privann.search.engines import sliced_engine
+
+        return sliced_engine
     return faiss_engine

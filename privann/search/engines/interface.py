@@ -6,7 +6,7 @@ from privann.schemes.estimator import Floats, Vectors
 from privann.schemes.mechanism import Mechanism
 from privann.search.ranking import Rows, Scoring
 
-EngineName = Literal["auto", "faiss", "numba"]
+EngineName = Literal["auto", "faiss", "numba", "sliced"]
 
 
 class Engine(Protocol):

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import binding
 
-from privann.schemes.estimator import Floats, Vectors, popcounts
+from privann.schemes.estimator import Floats, Vectors
 from privann.schemes.mechanism import Mechanism, Scan
-from privann.schemes.overlaps import OverlapEstimator
-from privann.search.engines import scan_kernels
+from privann.search.engines import by_overlap, scan_kernels
 from privann.search.ranking import Rows, Scoring
 from privann.support.threads import map_threads, spans
 
@@ -42,28 +41,14 @@ def _by_squared_gaps(scoring: Scoring) -> RowScan:
     return lambda *task: scan_kernels.scan_squared_gaps(*_common(scoring, *task))
 
 
-def _by_overlap(scoring: Scoring) -> RowScan:
-    estimator, ones = cast(OverlapEstimator, scoring.estimator), scoring.store.popcounts()
-    counts = estimator.counts(np.arange(estimator.num_bits + 1), estimator.stored_flip)
-    return lambda rows, queries, k: scan_kernels.scan_overlap(
-        *_common(scoring, rows, queries, k),
-        ones[rows],
-        estimator.counts(popcounts(queries), estimator.query_flip),
-        counts,
-        estimator.line,
-        estimator.floor,
-    )
-
-
 _SCANS: dict[Scan | None, Callable[[Scoring], RowScan]] = {
     "hamming": _by_hamming,
-    "overlap": _by_overlap,
     "squared_gaps": _by_squared_gaps,
 }
 
 
 def serves(mechanism: Mechanism) -> bool:
-    return mechanism.scan in _SCANS
+    return mechanism.scan in _SCANS or mechanism.scan == "overlap"
 
 
 @cache
@@ -77,6 +62,8 @@ def suits_this_processor() -> bool:
 
 def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
     """The best k rows for each query, and their scores. At least k rows must be allowed."""
+    if scoring.store.mechanism.scan == "overlap":
+        return by_overlap.top(scoring, queries, k, keep_layout=False)
     scan = _SCANS[scoring.store.mechanism.scan](scoring)
     size = len(scoring.store)
     work = size * scoring.store.codec.vector_bytes * len(queries)

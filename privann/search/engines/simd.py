@@ -19,6 +19,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 TILE = 64
+FAR = 1 << 30  # beyond every distance
 
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -106,14 +107,22 @@ def call(builder: Any, name: str, *vectors: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), vectors)
 
 
-def _lanes(builder: Any, vector: Any, chosen: Iterable[int]) -> Any:
+def lanes_of(builder: Any, vector: Any, chosen: Iterable[int]) -> Any:
     indices = list(chosen)
     return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, len(indices))(indices))
 
 
 def spread(builder: Any, value: Any, count: int) -> Any:
     single = builder.insert_element(ir.VectorType(value.type, 1)(None), value, INT32(0))
-    return _lanes(builder, single, [0] * count)
+    return lanes_of(builder, single, [0] * count)
+
+
+def prefetch(builder: Any, address: Any, cache: int) -> None:
+    """Ask for a line to be brought into this level of the cache. Any address is harmless."""
+    address = builder.bitcast(address, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, INT32(0), INT32(4 - cache), INT32(1)])  # to read, as data
 
 
 def at_most(builder: Any, vector: Any, limit: Any) -> Any:
@@ -126,7 +135,7 @@ def at_most(builder: Any, vector: Any, limit: Any) -> Any:
 def _fold_minimum(builder: Any, vector: Any) -> Any:
     """Halve the lanes down to 512 bits. Distances fit in 32, and AVX2 has no 64-bit minimum."""
     while (count := vector.type.count // 2) * vector.type.element.width >= 512:
-        halves = [_lanes(builder, vector, range(start, start + count)) for start in (0, count)]
+        halves = [lanes_of(builder, vector, range(start, start + count)) for start in (0, count)]
         narrow = ir.VectorType(INT32, count * vector.type.element.width // 32)
         a, b = (builder.bitcast(half, narrow) for half in halves)
         least = builder.select(builder.icmp_signed("<", a, b), a, b)

@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from privann.search.engines.simd import INT32, INT64, TILE, at_most, call, spread
+from privann.search.engines.simd import INT32, INT64, TILE, at_most, call, prefetch, spread
 
 _EIGHT = ir.VectorType(INT64, 8)
 _AHEAD = 512  # words: far enough that memory has answered by the time they are needed
@@ -71,11 +71,8 @@ def _counts_by_row(builder: Any, rows: Any, query: Any, width: Any) -> list[Any]
 
 
 def _differences(builder: Any, words: Any, query: Any) -> Any:
-    """The differing bits of each of eight words. Prefetching past the buffer's end is harmless."""
-    later = builder.bitcast(builder.gep(words, [INT64(_AHEAD)]), cgutils.voidptr_t)
-    kind = ir.FunctionType(ir.VoidType(), [later.type, INT32, INT32, INT32])
-    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(prefetch, [later, INT32(0), INT32(3), INT32(1)])  # to read, into L1, data
+    """The differing bits of each of eight words."""
+    prefetch(builder, builder.gep(words, [INT64(_AHEAD)]), cache=1)
     differing = builder.xor(_load(builder, words), _load(builder, query))
     return call(builder, "llvm.ctpop.v8i64", differing)
 

@@ -1,0 +1,61 @@
+"""RRBloom's estimate as a merit of sums: every set bit of a query weighs one."""
+
+from functools import lru_cache
+from typing import Any, cast
+
+import numpy as np
+
+from privann.schemes import overlaps
+from privann.schemes.estimator import Floats, Vectors, popcounts
+from privann.search.engines.sum_rows import row_scan
+from privann.search.engines.sum_slices import sliced_scan
+from privann.search.engines.sums import Criterion, best_by_sums
+from privann.search.ranking import Rows, Scoring
+from privann.support.jit import helper, kernel
+
+_items_behind = helper(overlaps.items_behind)
+_union_count = helper(overlaps.union_count)
+_jaccard_of_sizes = helper(overlaps.jaccard_of_sizes)
+
+
+def top(scoring: Scoring, queries: Vectors, k: int, keep_layout: bool) -> tuple[Rows, Floats]:
+    """The best k rows for each query, and their scores."""
+    criterion = Criterion(
+        weights=queries.view(np.uint64)[:, None],
+        facts=popcounts(queries),
+        constants=_constants(cast(overlaps.OverlapEstimator, scoring.estimator)),
+        scan_rows=scan_rows,
+        scan_segment=scan_segment,
+    )
+    return scoring.best(queries, best_by_sums(scoring, criterion, k, keep_layout)[0], k)
+
+
+@lru_cache(maxsize=8)
+def _constants(estimator: overlaps.OverlapEstimator) -> tuple[Floats, tuple[float, float], float]:
+    """First, for each popcount: a query's true bits and its items, and a stored sketch's."""
+    ones, table = np.arange(estimator.num_bits + 1), []
+    for flip in (estimator.query_flip, estimator.stored_flip):
+        counts = estimator.counts(ones, flip)
+        table += [counts, overlaps.items_behind(counts, estimator.num_bits)]
+    return np.stack(table, axis=1), estimator.line, estimator.floor
+
+
+@helper
+def _score(rule: Any, q: int, ones: int, common: int) -> float:
+    query_ones, (table, line, floor) = rule
+    x, y = np.uint64(query_ones[q]), np.uint64(ones)
+    union = _union_count(table[x, 0], table[y, 2], query_ones[q] + ones - 2 * common, line)
+    return _jaccard_of_sizes(table[x, 1], table[y, 3], _items_behind(union, len(table) - 1), floor)
+
+
+_scan_rows, _scan_segment = row_scan(_score), sliced_scan(_score)
+
+
+@kernel
+def scan_rows(*arguments: Any) -> None:
+    _scan_rows(*arguments)
+
+
+@kernel
+def scan_segment(*arguments: Any) -> None:
+    _scan_segment(*arguments)
