@@ -79,9 +79,13 @@ def _from_matrix(matrix: Any, ids: Iterable[Any] | None, threads: int) -> Sets:
 
 
 def _from_rows(sets: Any, ids: Iterable[Any] | None, threads: int) -> Sets:
-    given = [items for _, items in sets.items()] if _is_mapping(sets) else list(sets)
-    rows = [row if type(row) in _PLAIN else _collection(row) for row in given]
-    sample = given[:_SAMPLE_ROWS]
+    rows: list[Collection[Any]] = []
+    sample = []  # the first rows as they were given
+    # Each row is read before the next is asked for, which would empty one of itertools.groupby.
+    for row in (items for _, items in sets.items()) if _is_mapping(sets) else sets:
+        rows.append(row if type(row) in _PLAIN else _collection(row))
+        if len(rows) <= _SAMPLE_ROWS:
+            sample.append(row)
     has_ids = ids is not None
     if rows:
         _refuse_keyed_pair(rows[0])
@@ -169,7 +173,10 @@ def _bare(value: object) -> BadTypeError:
     if is_missing(value):
         return BadTypeError(f"{cause}; leave out users whose set is missing, or give them []")
     split = "; split text that holds several items" if isinstance(value, str) else ""
-    return BadTypeError(f"{cause}; write one set as [[item, item]] or {{id: [item, item]}}{split}")
+    return BadTypeError(
+        f"{cause}; write one set as [[item, item]] or {{id: [item, item]}}{split}; for a table's "
+        f"column with one item a row, use Sets.from_frame"
+    )
 
 
 def _grouped_tables() -> BadTypeError:
@@ -188,7 +195,7 @@ def _refuse_keyed_pair(row: Collection[Any]) -> None:
     if _is_collection(row[1]) and not _is_collection(row[0]):
         raise BadTypeError(
             "sets holds pairs of an id and its items; pass a mapping: "
-            "{user: items for user, items in pairs}"
+            "{user: items for user, items in pairs}. For a table's rows, use Sets.from_frame"
         )
 
 

@@ -135,9 +135,11 @@ def _is_padded(grid: Keys) -> bool:
     """Whether one value fills up the ends of some rows, or their starts, and is nowhere else."""
     for rows in (grid, grid[:, ::-1]):
         last = rows[:, -1]
-        candidates = last[(last == rows[:, -2]) | np.isin(last, _USUAL_PADDING)]
-        if len(candidates):
-            filler = rows == candidates[0]
+        usual = np.isin(last, _USUAL_PADDING)
+        values, counts = np.unique(last[usual | (last == rows[:, -2])], return_counts=True)
+        # Among many rows, a few end in a repeat by chance.
+        if len(values) and (usual.any() or counts.max() >= len(rows) / 20):
+            filler = rows == values[counts.argmax()]
             if (filler != filler[0]).any() and (filler[:, :-1] <= filler[:, 1:]).all():
                 return True
     return False
@@ -153,17 +155,30 @@ def _is_table(grid: Keys, records: bool) -> bool:
     distinct = [len(np.unique(column)) for column in grid.T]
     if width == 2:
         return min(distinct) < rows
-    # The item column is the second, or the third after a column of row numbers.
-    first = int(width > 3 and distinct[0] == rows)
-    users, items = grid[:, first], grid[:, first + 1]
-    if distinct[first] == rows or distinct[first + 1] == 1:
+    if width > 3 and distinct[0] == rows:  # a column of row numbers
+        return _columns_differ(grid[:, 1:], distinct[1:])
+    return _columns_differ(grid, distinct)
+
+
+def _columns_differ(grid: Keys, distinct: list[int]) -> bool:
+    """In true sets a position says nothing about its item, unless the sets are sorted."""
+    rows = len(grid)
+    users, items = grid[:, 0], grid[:, 1]
+    if distinct[0] == rows or distinct[1] == 1:
         return False
-    ascending = bool((grid[:, :-1] < grid[:, 1:]).all())  # as sorted sets do
-    apart = not np.isin(items, np.delete(grid, [0, first + 1] if first else 1, axis=1)).any()
+    # For each two neighbouring columns, from −1 if the first is always greater to 1 if never.
+    rise = np.mean(grid[:, :-1] < grid[:, 1:], axis=0) - np.mean(grid[:, :-1] > grid[:, 1:], axis=0)
+    is_sorted = (grid[:, :-1] <= grid[:, 1:]).all() or (grid[:, :-1] >= grid[:, 1:]).all()
+    apart = not np.isin(items, np.delete(grid, 1, axis=1)).any()
+    grouped = rows >= 6 and np.mean(users[1:] == users[:-1]) >= 0.5
     if rows < _MANY_ROWS:
-        return apart and rows > 3 and not ascending
-    grouped = np.mean(users[1:] == users[:-1]) >= 0.5
-    return apart or (not ascending and (grouped or max(distinct) >= 4 * min(distinct)))
+        if len(np.unique(grid[:, :2], axis=0)) < rows:  # a table has each pair once
+            return False
+        if is_sorted:
+            return apart and 1 < distinct[0] <= rows / 2
+        return bool(apart or grouped)
+    uneven = max(distinct) >= 4 * min(distinct) or np.abs(rise).max() > 0.25 + 3 / np.sqrt(rows)
+    return bool(apart or (not is_sorted and (grouped or uneven)))
 
 
 def _holds_counts(grid: Keys) -> bool:

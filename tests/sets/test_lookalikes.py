@@ -1,5 +1,6 @@
 """Tables and matrices given where sets are expected, and the remedies that their messages name."""
 
+import itertools
 import sqlite3
 import warnings
 from collections import Counter
@@ -46,6 +47,7 @@ def quietly(sets, ids=None):
         dict(zip("abc", scipy.sparse.dok_array(COUNTS), strict=True)),
         [scipy.sparse.coo_array(([1, 1, 0, 2, -2], ([0, 3, 1, 4, 4],))), [1, 2, 4], [3]],
         dict(list(FRAME.groupby("user")["item"])),
+        ((i for _, i in run) for _, run in itertools.groupby(PAIRS.values, lambda pair: pair[0])),
         FRAME.groupby("user")["item"].agg(list),
         FRAME.groupby("user")["item"].unique(),
         [Counter(items) for items in TRUTH],
@@ -107,6 +109,9 @@ def sql_rows():
         (FRAME.values, "rows of a table"),
         (NAMES.values, "rows of a table"),
         (NAMES.values.tolist(), "rows of a table"),
+        (RNG.integers(1, [2000, 9000, 700], (3000, 3)), "rows of a table"),
+        ([[1, 10, 5], [1, 11, 3], [2, 10, 4]], "rows of a table"),
+        ([[1, 10, 100], [1, 11, 300], [2, 10, 400], [2, 12, 100]], "rows of a table"),
         (RATINGS, "rows of a table"),
         (RATINGS[:, :3], "rows of a table"),
         (np.column_stack([np.arange(500), RATINGS[:, :3]]), "rows of a table"),
@@ -148,6 +153,8 @@ def test_read_as_it_stands_with_one_warning_at_the_callers_line(sets, message):
         [[1, 2], [1, 3]],
         [[1, 2]] * 50,
         [[1, 2, 3], [1, 2, 4], [1, 3, 5], [7, 8, 9]],
+        [[1, 2, 3], [1, 4, 5], [6, 7, 8]],
+        [[3, 1, 2], [3, 1, 4], [9, 7, 8]],
         [[-1, 0, 1], [-1, 5, 6]],
         [[0, 1, 1, 2]],
         [[1, 1, 2]] * 3,
