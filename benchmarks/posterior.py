@@ -117,8 +117,8 @@ def intervals(options: argparse.Namespace) -> Checks:
         index, row = indexed(truth.sets, scheme, options), [name, epsilon]
         index.fit_prior()
         for rank in RANKS:
-            found = list(index.search_ids(truth._summary.position, rank=rank))
-            true = truth._similarities(np.array([each.ids for each in found]))
+            found = list(index.search_ids(truth.query_rows, rank=rank))
+            true = truth.similarities(np.array([each.ids for each in found]))
             errors = np.array([each.scores for each in found]) - true
             covered = np.abs(errors) <= 1.96 * np.array([each.stderr for each in found])
             row += [f"{errors.mean():+.2f}", f"{covered.mean():.0%}"]
@@ -158,11 +158,11 @@ def shortlist(options: argparse.Namespace) -> Checks:
         index = indexed(sets, scheme, options)
         index.fit_prior()
         truth = GroundTruth(sets, min_similarity=0, max_queries=queries)
-        users = truth._summary.position
+        users = truth.query_rows
         answers = [np.array([a.ids for a in index.search_ids(users, rank=r)]) for r in RANKS]
         answers.append(top_of_all_rows(index, users))
         kept = (answers[1][:, :, None] == answers[2][:, None]).any(axis=1).mean()
-        true = [f"{truth._similarities(answer).mean():.3f}" for answer in answers]
+        true = [f"{truth.similarities(answer).mean():.3f}" for answer in answers]
         advantage = advantage_text(scheme.guarantee.advantage)
         rows.append([name, f"{len(sets):,}", epsilon, advantage, queries, f"{kept:.0%}", *true])
     columns = ["Data", "Users", "ε", "Advantage", "Queries", "Top 10 kept"]

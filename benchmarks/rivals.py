@@ -21,7 +21,7 @@ from benchmarks.recall import cases, swept_lengths
 from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
 from privann import RRBloom
 from privann.evaluation import GroundTruth, Quality, benchmark
-from privann.evaluation.measures import answer_depth, measured
+from privann.evaluation.measures import answer_depth, measured, quality_of_runs
 from privann.evaluation.report import with_margin
 
 EPSILONS = (2, 4)
@@ -177,13 +177,13 @@ def quality_of(rival: Rival, truth: GroundTruth, runs: int, random: Random) -> Q
     """As ``benchmark`` measures a scheme: indexed users ask with their own noisy sketch."""
     values, depth = [], min(answer_depth(truth) + 1, len(truth.sets))
     for _ in range(runs):
-        sketches = rival.perturbed(rival.hashed(truth._users, random), random)
+        sketches = rival.perturbed(rival.hashed(truth.incidence, random), random)
         order = random.permutation(len(sketches))  # so that ties fall at random
-        losses = -rival.scores(sketches[truth._summary.position], sketches[order])
+        losses = -rival.scores(sketches[truth.query_rows], sketches[order])
         best = np.argpartition(losses, depth - 1, axis=1)[:, :depth]
         ranks = np.lexsort((best, np.take_along_axis(losses, best, axis=1)))
         values.append(measured(truth, order[np.take_along_axis(best, ranks, axis=1)]))
-    return Quality._of_runs(values)
+    return quality_of_runs(values)
 
 
 def compare(options: argparse.Namespace) -> Checks:

@@ -32,7 +32,7 @@ def demo() -> None:
         f"sketch. A curator who gets only the sketch files builds an index, and looks for the "
         f"listeners who are most like listener {truth.queries.ids[0]}."
     )
-    true = truth._similarities(np.tile(np.arange(_USERS), (len(truth), 1)))[0]
+    true = truth.similarities(np.tile(np.arange(_USERS), (len(truth), 1)))[0]
     nearest = [user for user in np.argsort(-true, kind="stable") if user != truth.queries.ids[0]]
 
     summary = [["guessing", "", "", None, chance(truth).r10.mean, "0"]]

@@ -4,6 +4,8 @@ from .baselines import chance as chance
 from .baselines import same_answer as same_answer
 from .benchmarking import BenchmarkResult as BenchmarkResult
 from .benchmarking import benchmark as benchmark
+from .exposing import Exposure as Exposure
+from .exposing import exposure as exposure
 from .generated import listeners as listeners
 from .generated import small_groups as small_groups
 from .measures import Measure as Measure

@@ -3,16 +3,23 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.evaluation.measures import DEPTHS, Quality, answer_depth, approx_of, measured
+from privann.evaluation.measures import (
+    DEPTHS,
+    Quality,
+    answer_depth,
+    approx_of,
+    exact_quality,
+    measured,
+)
 from privann.evaluation.truth import NEIGHBOURS, GroundTruth, require_truth
 
 
 def chance(truth: GroundTruth) -> Quality:
     """The exact expectation for users that are drawn at random."""
-    summary, others = require_truth(truth)._summary, truth._others
+    summary, others = require_truth(truth).summary, truth.others
     left = others - np.arange(min(max(DEPTHS), others))
     all_missed = np.maximum(1 - summary.tied_with_best[:, None] / left, 0).cumprod(axis=1)
-    return Quality._exact(
+    return exact_quality(
         [
             *(1 - all_missed[:, min(depth, others) - 1].mean() for depth in DEPTHS),
             approx_of(truth, NEIGHBOURS * summary.mean),
@@ -29,16 +36,16 @@ def same_answer(truth: GroundTruth) -> Quality:
     few of them it flatters: k users always cover k queries.
     """
     length = min(answer_depth(require_truth(truth)) + 1, len(truth.sets))
-    lists = [_greedy_cover(truth, length), *np.argsort(-truth._worth, kind="stable")[:, :length]]
+    lists = [_greedy_cover(truth, length), *np.argsort(-truth.worth, kind="stable")[:, :length]]
     cover, for_approx, for_recall = (
         measured(truth, np.tile(rows, (len(truth), 1))) for rows in lists
     )
-    return Quality._exact([*cover[:-2], for_approx[-2], for_recall[-1]])
+    return exact_quality([*cover[:-2], for_approx[-2], for_recall[-1]])
 
 
 def _greedy_cover(truth: GroundTruth, length: int) -> NDArray[np.int64]:
     """Again and again, the user who is the nearest neighbour of most queries not yet served."""
-    waiting, chosen = truth._summary.nearest_rows, np.empty(length, np.int64)
+    waiting, chosen = truth.summary.nearest_rows, np.empty(length, np.int64)
     for place in range(length):
         votes = np.bincount(waiting[waiting >= 0], minlength=len(truth.sets))
         votes[chosen[:place]] = -1

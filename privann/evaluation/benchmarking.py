@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.evaluation.measures import Quality, answer_depth, measured
+from privann.evaluation.measures import Quality, answer_depth, measured, quality_of_runs
 from privann.evaluation.truth import GroundTruth, require_truth
 from privann.schemes.estimator import Floats
 from privann.schemes.scheme import Scheme, mechanism_of, require_scheme, with_seed
@@ -90,7 +90,7 @@ def benchmark(
                 values.append(_run(truth, scheme, ways, np.random.default_rng(run), threads))
                 advance(1)
             for way, of_runs in zip(ways, zip(*values, strict=True), strict=True):
-                results.append(BenchmarkResult(scheme, *way, runs, Quality._of_runs(of_runs)))
+                results.append(BenchmarkResult(scheme, *way, runs, quality_of_runs(of_runs)))
     return results
 
 
@@ -119,7 +119,7 @@ def _run(
             sketches = _sketched(scheme, truth.queries, query_noise_seed, threads)
             found = index.search(sketches, depth, **options)
         else:
-            found = index.search_ids(ids[truth._summary.position], depth, **options)
+            found = index.search_ids(ids[truth.query_rows], depth, **options)
         return found.results.ids.keys.reshape(len(truth), -1) - first_id
 
     return [measured(truth, answers(*way)) for way in ways]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,15 +22,6 @@ class Measure:
     mean: float
     low: float
     high: float
-
-    @classmethod
-    def _of_runs(cls, values: Floats) -> Self:
-        """Student's interval. Runs are independent; the queries within a run are not."""
-        mean, runs = float(values.mean()), len(values)
-        if runs == 1:
-            return cls(mean, math.nan, math.nan)
-        half = float(stdtrit(runs - 1, (1 + CONFIDENCE) / 2) * values.std(ddof=1) / math.sqrt(runs))
-        return cls(mean, max(mean - half, 0.0), min(mean + half, 1.0))
 
 
 @dataclass(frozen=True)
@@ -53,13 +43,24 @@ class Quality:
     approx: Measure
     recall: Measure
 
-    @classmethod
-    def _of_runs(cls, runs: Sequence[Floats]) -> Self:
-        return cls(*map(Measure._of_runs, np.transpose(runs)))
 
-    @classmethod
-    def _exact(cls, values: Sequence[float]) -> Self:
-        return cls(*(Measure(*[float(value)] * 3) for value in values))
+def measure_of_runs(values: Floats) -> Measure:
+    """Student's interval. Runs are independent; the queries within a run are not."""
+    mean, runs = float(values.mean()), len(values)
+    if runs == 1:
+        return Measure(mean, math.nan, math.nan)
+    half = float(stdtrit(runs - 1, (1 + CONFIDENCE) / 2) * values.std(ddof=1) / math.sqrt(runs))
+    return Measure(mean, max(mean - half, 0.0), min(mean + half, 1.0))
+
+
+def quality_of_runs(runs: Sequence[Floats]) -> Quality:
+    """From what ``measured`` gave in each run."""
+    return Quality(*map(measure_of_runs, np.transpose(runs)))
+
+
+def exact_quality(values: Sequence[float]) -> Quality:
+    """From values that no seed affects."""
+    return Quality(*(Measure(mean=value, low=value, high=value) for value in map(float, values)))
 
 
 def answer_depth(truth: GroundTruth) -> int:
@@ -69,7 +70,7 @@ def answer_depth(truth: GroundTruth) -> int:
 
 def approx_of(truth: GroundTruth, sums: Floats) -> float:
     """Approx, from each query's sum over ten answers. With no similar user, any answer is best."""
-    best = truth._summary.sum_of_ten
+    best = truth.summary.sum_of_ten
     ratios = np.divide(sums, best, out=np.ones(len(best)), where=best > 0)
     return float(np.minimum(ratios, 1).mean())  # sums in another order can round above 1
 
@@ -79,12 +80,12 @@ def measured(truth: GroundTruth, rows: NDArray[np.int64]) -> Floats:
 
     A query's own row is passed over, so an answer that may hold it has to be one longer.
     """
-    found = truth._similarities(truth._without_self(rows, answer_depth(truth)))
-    nearest = found >= truth._summary.best[:, None]
+    found = truth.similarities(truth.without_self(rows, answer_depth(truth)))
+    nearest = found >= truth.summary.best[:, None]
     return np.array(
         [
             *(nearest[:, :depth].any(axis=1).mean() for depth in DEPTHS),
             approx_of(truth, found[:, :NEIGHBOURS].sum(axis=1)),
-            (found[:, : truth.k] >= truth._summary.kth[:, None]).mean(),
+            (found[:, : truth.k] >= truth.summary.kth[:, None]).mean(),
         ]
     )

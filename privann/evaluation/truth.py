@@ -11,6 +11,7 @@ from privann.schemes.estimator import Floats
 from privann.sets.batch import Sets, offsets_of
 from privann.sets.convert import as_sets
 from privann.sets.ids import Ids
+from privann.sets.types import SetsLike
 from privann.support import checks
 from privann.support.errors import BadTypeError, BadValueError
 from privann.support.progress import progress
@@ -21,6 +22,8 @@ NEIGHBOURS = 10  # the paper judges queries, and Approx, by the ten nearest
 _BLOCK_CELLS = 1 << 22
 _TRIED_PER_QUERY = 20  # where hardly anyone qualifies, trying everyone would take quadratic time
 _TIES_KEPT = 64
+
+Counts = NDArray[np.integer[Any]]
 
 
 class Summary(NamedTuple):
@@ -56,37 +59,48 @@ class GroundTruth:
     Attributes:
         sets: the users to index.
         queries: the queries that were chosen, with their own ids.
+        query_rows: the position of each among ``sets``, or among the held-out queries given.
         held_out: whether the queries are outside ``sets``.
+
+    Raises:
+        PrivannError: if there are too few users for ``k``, or no query qualifies.
+
+    Example:
+        >>> import privann
+        >>> privann.evaluation.GroundTruth(privann.evaluation.listeners(300, 20), max_queries=50)
+        <GroundTruth: 50 queries among 300 users>
     """
 
     def __init__(
         self,
-        sets: Any,
-        queries: Any = None,
+        sets: SetsLike,
+        queries: SetsLike | None = None,
         *,
         k: int = 10,
         min_similarity: float = 0.1,
         max_queries: int | None = 2000,
         seed: int = 0,
     ) -> None:
-        self.sets, self.held_out = as_sets(sets), queries is not None
+        self.sets = as_sets(sets)
+        self.held_out = queries is not None
         self.k = checks.integer("k", k, 1)
         least = checks.real("min_similarity", min_similarity)
         if not 0 <= least <= 1:
             raise BadValueError(f"min_similarity must be from 0 to 1, not {least:g}")
-        candidates = as_sets(queries) if self.held_out else self.sets
+        candidates = self.sets if queries is None else as_sets(queries)
         self._require_enough(candidates)
         wanted = len(candidates)
         if max_queries is not None:
             wanted = min(wanted, checks.integer("max_queries", max_queries, 1))
         order = np.random.default_rng(checks.integer("seed", seed, 0)).permutation(len(candidates))
 
-        self._users, asking = _incidences(self.sets, candidates)
+        self.incidence, asking = _incidences(self.sets, candidates)
         # What each user would add to Approx and to recall@k, if every query were given them.
-        self._worth = np.zeros((2, len(self.sets)))
-        self._summary = self._choose(asking, order[: _TRIED_PER_QUERY * wanted], least, wanted)
-        self._asking = asking[self._summary.position]
-        self.queries = candidates[self._summary.position]
+        self.worth = np.zeros((2, len(self.sets)))
+        self.summary = self._choose(asking, order[: _TRIED_PER_QUERY * wanted], least, wanted)
+        self.query_rows = self.summary.position
+        self._asking = asking[self.query_rows]
+        self.queries = candidates[self.query_rows]
 
     def __len__(self) -> int:
         """The number of queries."""
@@ -96,36 +110,35 @@ class GroundTruth:
         return f"<GroundTruth: {len(self):,} queries among {len(self.sets):,} users>"
 
     @property
-    def _others(self) -> int:
+    def others(self) -> int:
         """How many users an answer can hold."""
         return len(self.sets) - (not self.held_out)
 
-    def _similarities(self, rows: NDArray[np.int64]) -> Floats:
+    def similarities(self, rows: NDArray[np.int64]) -> Floats:
         """The true similarity of query i with each of the users at ``rows[i]``."""
         from privann.evaluation.kernels import overlaps
 
-        asking, users = self._asking, self._users
+        asking, users = self._asking, self.incidence
+        rows = np.ascontiguousarray(rows, np.int64)
         shared = overlaps(
-            *(asking.indptr, asking.indices, users.indptr, users.indices),
-            *(users.shape[1], np.ascontiguousarray(rows, np.int64)),
+            asking.indptr, asking.indices, users.indptr, users.indices, users.shape[1], rows
         )
         return _jaccard(shared, self.queries.sizes[:, None], self.sets.sizes[rows])
 
-    def _without_self(self, rows: NDArray[np.int64], depth: int) -> NDArray[np.int64]:
+    def without_self(self, rows: NDArray[np.int64], depth: int) -> NDArray[np.int64]:
         """The first ``depth`` of each query's rows, other than the query's own."""
         if not self.held_out:
-            own = rows == self._summary.position[:, None]
+            own = rows == self.query_rows[:, None]
             rows = np.take_along_axis(rows, np.argsort(own, axis=1, kind="stable"), axis=1)
-        return rows[:, : min(depth, self._others)]
+        return rows[:, : min(depth, self.others)]
 
     def _require_enough(self, candidates: Sets) -> None:
         depth = max(self.k, NEIGHBOURS)
-        if self._others < depth:
+        if self.others < depth:
+            lower = " or lower k" if self.k > NEIGHBOURS else ""
             raise BadValueError(
                 f"measuring {depth:,} neighbours takes at least {depth + (not self.held_out):,} "
-                f"users, but there are {len(self.sets):,}; give more users"
-                + " or lower k"
-                * (self.k > NEIGHBOURS)
+                f"users, but there are {len(self.sets):,}; give more users{lower}"
             )
         if not len(candidates):
             raise BadValueError("there are no queries; give some, or let indexed users ask")
@@ -134,7 +147,9 @@ class GroundTruth:
         self, asking: csr_array, order: NDArray[np.int64], least: float, wanted: int
     ) -> Summary:
         """The first ``wanted`` candidates in ``order`` that qualify."""
-        parts, missing, closest = [], wanted, 0.0
+        parts = []
+        missing = wanted
+        closest = 0.0
         depth = max(self.k, NEIGHBOURS)
         with progress("Finding true neighbours", wanted) as advance:
             for positions, similarities in self._blocks(asking, order):
@@ -143,7 +158,8 @@ class GroundTruth:
                 kept = np.flatnonzero(top[:, NEIGHBOURS - 1] >= least)[:missing]
                 parts.append(self._summarise(positions[kept], similarities[kept], top[kept]))
                 advance(len(kept))
-                if not (missing := missing - len(kept)):
+                missing -= len(kept)
+                if not missing:
                     break
         if missing == wanted:
             raise BadValueError(
@@ -157,7 +173,8 @@ class GroundTruth:
         self, asking: csr_array, order: NDArray[np.int64]
     ) -> Iterator[tuple[NDArray[np.int64], Floats]]:
         """Candidates, and their similarities to all users. That to themselves is −1."""
-        holders, sizes, own_sizes = self._users.T.tocsr(), self.sets.sizes, np.diff(asking.indptr)
+        holders = self.incidence.T.tocsr()
+        sizes, own_sizes = self.sets.sizes, np.diff(asking.indptr)
         for block in spans(len(order), _BLOCK_CELLS // len(sizes)):
             positions = order[block]
             shared = (asking[positions] @ holders).toarray()
@@ -169,18 +186,25 @@ class GroundTruth:
     def _summarise(
         self, positions: NDArray[np.int64], similarities: Floats, top: Floats
     ) -> Summary:
-        best, kth, sum_of_ten = top[:, 0], top[:, self.k - 1], top[:, :NEIGHBOURS].sum(axis=1)
+        best, kth = top[:, 0], top[:, self.k - 1]
+        sum_of_ten = top[:, :NEIGHBOURS].sum(axis=1)
         tied, reaching = similarities == best[:, None], similarities >= kth[:, None]
         nearest_rows = np.full((len(positions), _TIES_KEPT), -1)
         for kept, marks in zip(nearest_rows, tied, strict=True):
             rows = np.flatnonzero(marks)[:_TIES_KEPT]
             kept[: len(rows)] = rows
         others = np.maximum(similarities, 0)
-        self._worth[0] += np.einsum("q,qu->u", 1 / np.where(sum_of_ten, sum_of_ten, 1), others)
-        self._worth[1] += reaching.sum(axis=0)
+        self.worth[0] += np.einsum("q,qu->u", 1 / np.where(sum_of_ten, sum_of_ten, 1), others)
+        self.worth[1] += reaching.sum(axis=0)
         return Summary(
-            *(positions, best, kth, sum_of_ten, others.sum(axis=1) / self._others),
-            *(tied.sum(axis=1), reaching.sum(axis=1), nearest_rows),
+            position=positions,
+            best=best,
+            kth=kth,
+            sum_of_ten=sum_of_ten,
+            mean=others.sum(axis=1) / self.others,
+            tied_with_best=tied.sum(axis=1),
+            reaching_kth=reaching.sum(axis=1),
+            nearest_rows=nearest_rows,
         )
 
 
@@ -192,7 +216,7 @@ def require_truth(value: object) -> GroundTruth:
     return value
 
 
-def _jaccard(shared: Any, sizes: Any, other_sizes: Any) -> Floats:
+def _jaccard(shared: Counts, sizes: Counts, other_sizes: Counts) -> Floats:
     return shared / np.maximum(sizes + other_sizes - shared, 1)
 
 

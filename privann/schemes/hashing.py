@@ -32,6 +32,16 @@ class MinHasher:
         salts = self._item_salts, self._bucket_salts
         return min_hash(offsets, sets.item_keys, *salts, self._coefficients, self._buckets)
 
+    def item_hashes(
+        self, keys: NDArray[np.int64], position: int
+    ) -> tuple[NDArray[np.uint32], NDArray[np.uint8]]:
+        """Each item's hash at one position, and the symbol of a set in which it is the least."""
+        from privann.schemes.kernels import item_hashes
+
+        coefficients = self._coefficients[:, position].astype(np.uint64)
+        salt = self._bucket_salts[position]
+        return item_hashes(keys, self._item_salts, salt, coefficients, self._buckets)
+
 
 class BloomHasher:
     """One hash from items to m bits."""

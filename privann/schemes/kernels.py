@@ -105,6 +105,23 @@ def min_hash(
 
 
 @kernel
+def item_hashes(
+    keys: NDArray[np.int64],
+    item_salts: NDArray[np.uint64],
+    bucket_salt: u64,
+    coefficients: NDArray[np.uint64],
+    buckets: int,
+) -> tuple[NDArray[np.uint32], NDArray[np.uint8]]:
+    """Each item's hash at one position of ``min_hash``, and the bucket that it would give."""
+    hashes, symbols = np.empty(len(keys), np.uint32), np.empty(len(keys), np.uint8)
+    for i in range(len(keys)):
+        item = _scramble(keys[i], item_salts[0], item_salts[1])
+        hashes[i] = coefficients[0] * item + coefficients[1] * (item >> u64(32)) + coefficients[2]
+        symbols[i] = _reduce(mix(u64(hashes[i]) ^ bucket_salt), buckets)
+    return hashes, symbols
+
+
+@kernel
 def bloom_bits(
     offsets: NDArray[np.int64], keys: NDArray[Any], item_salts: NDArray[np.uint64], num_bits: int
 ) -> NDArray[np.uint8]:

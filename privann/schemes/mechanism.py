@@ -21,7 +21,7 @@ from privann.privacy.guarantee import Guarantee
 from privann.privacy.source import NoiseSource
 from privann.schemes.codecs import Codec, Packed
 from privann.schemes.estimator import Estimator, Floats
-from privann.schemes.hashing import HASH_VERSION
+from privann.schemes.hashing import HASH_VERSION, MinHasher
 from privann.sets.batch import Sets
 
 FORMAT = "privann-scheme"
@@ -29,6 +29,8 @@ FORMAT_VERSION = 1
 
 Symbols = NDArray[np.uint8]
 Hasher = Callable[[Sets, slice], Symbols]
+# From items' keys and a position to each item's hash there, and the symbol that it stands for.
+ItemHashes = Callable[[NDArray[np.int64], int], tuple[NDArray[np.uint32], Symbols]]
 
 # The compiled scans: for an estimate that falls with the Hamming distance, for RRBloom's
 # ``OverlapEstimator``, and for one that falls with the squared distance.
@@ -104,6 +106,15 @@ class Mechanism(ABC):
     def posterior(self) -> FlippedBits | None:
         """The model that ``rank="posterior"`` fits to these sketches, if one serves them."""
         return None
+
+    @property
+    def item_hashes(self) -> ItemHashes | None:
+        """If each symbol is that of the set's item with the least hash, those hashes.
+
+        Exposure is measured with them. A filter with one hash needs none: ``hasher`` shows it all.
+        """
+        hasher = self.hasher()
+        return hasher.item_hashes if isinstance(hasher, MinHasher) else None
 
     def implausible(self, packed: Packed) -> dict[str, NDArray[np.bool_]]:
         """For each thing that honest noise would hardly ever give, the sketches that have it."""

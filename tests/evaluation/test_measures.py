@@ -13,7 +13,7 @@ from scipy import stats
 import privann
 from privann.evaluation import GroundTruth, chance, listeners, same_answer, small_groups
 from privann.evaluation import truth as truth_module
-from privann.evaluation.measures import Measure, measured
+from privann.evaluation.measures import measure_of_runs, measured
 
 small_sets = st.frozensets(st.integers(0, 7), max_size=6)
 
@@ -134,11 +134,11 @@ def test_the_same_answer_serves_the_most_wanted_users():
 
 def test_the_interval_is_students():
     values = np.array([0.40, 0.46, 0.43, 0.51])
-    measure = Measure._of_runs(values)
+    measure = measure_of_runs(values)
     interval = stats.ttest_1samp(values, 0).confidence_interval(0.95)
     assert (measure.mean, measure.low, measure.high) == pytest.approx((0.45, *interval))
-    assert Measure._of_runs(np.array([0.9, 1.0])).high == 1
-    assert math.isnan(Measure._of_runs(values[:1]).low)
+    assert measure_of_runs(np.array([0.9, 1.0])).high == 1
+    assert math.isnan(measure_of_runs(values[:1]).low)
 
 
 @pytest.mark.parametrize(

@@ -34,11 +34,11 @@ def test_it_wins_clearly_where_users_share_components(crowd):
 
 def test_scores_are_near_the_truth_and_intervals_mostly_hold_it(index, crowd):
     truth = GroundTruth(crowd[0], min_similarity=0)
-    found = list(index.search_ids(truth._summary.position, rank="posterior"))
+    found = list(index.search_ids(truth.query_rows, rank="posterior"))
     ids, scores, stderr = (
         np.array([getattr(a, n) for a in found]) for n in ("ids", "scores", "stderr")
     )
-    errors = scores - truth._similarities(ids)
+    errors = scores - truth.similarities(ids)
     assert abs(errors.mean()) < 0.05
     assert 0.75 < (np.abs(errors) < 1.96 * stderr).mean() < 0.99
 
