@@ -17,6 +17,7 @@ from .search.index import Index as Index
 from .search.neighbors import Found as Found
 from .search.neighbors import Neighbors as Neighbors
 from .search.request import SearchOptions as SearchOptions
+from .search.reranking.shortlist import Shortlist as Shortlist
 from .sets.batch import Sets as Sets
 from .sets.types import SetsLike as SetsLike
 from .storage.files import load_sketches as load_sketches

@@ -6,7 +6,20 @@ from typing import Annotated
 import typer
 
 from privann import __version__
-from privann.cli import audit, bench, build, demo, hubs, info, init, plan, query, serve, sketch
+from privann.cli import (
+    audit,
+    bench,
+    build,
+    demo,
+    hubs,
+    info,
+    init,
+    plan,
+    query,
+    serve,
+    shortlists,
+    sketch,
+)
 
 
 def make_app(arguments: Sequence[str]) -> typer.Typer:
@@ -38,6 +51,8 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
         build.add,
         build.remove,
         query.query,
+        shortlists.shortlist,
+        shortlists.rerank,
         hubs.hubs,
         info.info,
         with_scheme(bench.bench, grid=True),

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from privann.search.ranking import best_first
-from privann.search.results import Results
+from privann.search.results import Results, best_first
 from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
 

@@ -13,6 +13,7 @@ from privann.search.gathering import gather, path_list, require_room
 from privann.search.hubs import Hubs, find_hubs
 from privann.search.neighbors import Neighbors
 from privann.search.request import RANKS, Rank, Request, SearchOptions
+from privann.search.reranking.shortlist import Shortlist
 from privann.search.rows import LockedRows
 from privann.search.store import repeated_ids
 from privann.sets.batch import offsets_of
@@ -291,6 +292,31 @@ class Index:
             ['bob', 'cyd']
         """
         return self._rows.search_ids(Ids.of(ids), Request.checked(k, options))
+
+    def shortlists(
+        self, ids: Iterable[UserId], size: int = 100, *, threads: int | None = None
+    ) -> list[Shortlist]:
+        """Choose candidates for users' devices to re-rank, by the posterior if there is a prior.
+
+        A shortlist shows its user the candidates' noisy sketches.
+
+        Args:
+            ids: indexed users.
+            size: the most candidates for each, up to 10,000.
+            threads: by default, one for each core.
+
+        Returns:
+            A shortlist for each user.
+
+        Raises:
+            PrivannError: if ``size`` is out of range; also a ``KeyError``, if an id is not here.
+
+        Example:
+            >>> index.shortlists(["ann"])[0].rerank(range(50), k=1).ids.tolist()
+            ['bob']
+        """
+        request = Request.for_shortlists(size, self.has_prior, threads)
+        return self._rows.shortlists(Ids.of(ids), request)
 
     def knn_graph(self, k: int | None = 10, **options: Unpack[SearchOptions]) -> "csr_matrix":
         """Find every user's neighbours.

@@ -8,18 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Estimator, Floats, Tallies, Vectors
+from privann.search.results import best_first
 from privann.search.store import Store
-from privann.sets.ids import tie_order
 from privann.support.threads import spans
 
 Rows = NDArray[np.int64]
 
 _BLOCK_BYTES = 1 << 20
-
-
-def best_first(scores: Floats, keys: NDArray[np.int64]) -> NDArray[np.intp]:
-    """The order of candidates along the last axis."""
-    return np.lexsort((tie_order(keys), -scores))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.search.engines.interface import EngineName
+from privann.search.reranking.candidates import MAX_SIZE
 from privann.sets.ids import Ids, UserId
 from privann.support import checks
 from privann.support.errors import BadTypeError, BadValueError
@@ -88,6 +89,11 @@ class Request:
             rank=checks.choice("rank", options.get("rank", "estimate"), RANKS),
             threads=thread_count(options.get("threads")),
         )
+
+    @classmethod
+    def for_shortlists(cls, size: int, has_prior: bool, threads: int | None) -> Self:
+        options = SearchOptions(rank="posterior" if has_prior else "estimate", threads=threads)
+        return cls.checked(checks.integer("size", size, 1, MAX_SIZE), options)
 
     def admits(self, ids: Ids) -> NDArray[np.bool_]:
         """Which of these users ``allow`` and ``exclude`` let through."""

@@ -8,7 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Estimator, Floats, Tallies
-from privann.sets.ids import Ids
+from privann.sets.ids import Ids, tie_order
+
+
+def best_first(scores: Floats, keys: NDArray[np.int64]) -> NDArray[np.intp]:
+    """The one order of results, along the last axis: by score, then by the hash of the id."""
+    return np.lexsort((tie_order(keys), -scores))
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,8 @@ from privann.search.lock import SharedLock
 from privann.search.neighbors import Neighbors
 from privann.search.prior_slot import PriorSlot
 from privann.search.request import Request
+from privann.search.reranking.making import shortlists_of
+from privann.search.reranking.shortlist import Shortlist
 from privann.search.results import Results, Strangers
 from privann.search.store import Store
 from privann.sets.ids import Ids
@@ -145,6 +147,17 @@ class LockedRows:
         with self._lock.reading():
             found = self._neighbors(ids, self._stored_queries(self._store.rows_of(ids)), request)
         return found.up_to_e_value(request.max_e_value)
+
+    def shortlists(self, ids: Ids, request: Request) -> list[Shortlist]:
+        store = self._store
+
+        def sketches_of(candidates: Ids) -> Packed:
+            return store.codec.from_vectors(store.vectors[store.rows_of(candidates)])
+
+        with self._lock.reading():
+            found = self._neighbors(ids, self._stored_queries(store.rows_of(ids)), request)
+            prior = self._prior.required() if request.rank == "posterior" else None
+            return shortlists_of(self.scheme, found, sketches_of, prior)
 
     def found_by(self, ids: Ids, request: Request) -> Ids:
         """The results of those of ``ids`` who are still here, end to end."""

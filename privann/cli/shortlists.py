@@ -1,0 +1,77 @@
+"""privann shortlist and rerank"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from privann.cli.describe import mark_if_not_private
+from privann.cli.inputs import InputOptions, with_input_options
+from privann.cli.outfiles import Force, creating
+from privann.cli.output import Format, FormatOption, write_facts
+from privann.cli.results import EValues, MaxEValue, write_neighbors
+from privann.support import checks
+from privann.support.errors import BadValueError, located, plural, quoted
+from privann.support.files import reading, replacing
+
+if TYPE_CHECKING:
+    from privann import Sets
+
+
+def shortlist(
+    index_file: Annotated[Path, Argument(metavar="INDEX", help="The index to search.")],
+    user: Annotated[str, Option("--id", help="The indexed user whom it is for.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The file to write; by default, print it.")
+    ] = None,
+    size: Annotated[int, Option(help="The number of candidates.")] = 100,
+    force: Force = False,
+) -> None:
+    """Choose candidates for a user's device to put in order. It shows them others' sketches."""
+    from privann import Index
+
+    index = Index.load(index_file)
+    mark_if_not_private(index.private, "this index")
+    (chosen,) = index.shortlists([user], size)
+    if output is None:
+        print(chosen.to_json())
+        return
+    with creating(output, force, [index_file]), replacing(output) as file:
+        file.write(chosen.to_json().encode() + b"\n")
+    rank = "posterior" if index.has_prior else "estimate (`privann build --prior` finds more)"
+    write_facts({"Wrote": f"{plural(len(chosen), 'candidate')} to {output}, by the {rank}"})
+
+
+@with_input_options
+def rerank(
+    shortlist_file: Annotated[Path, Argument(metavar="SHORTLIST", help="From the curator.")],
+    sets_file: Annotated[Path, Argument(metavar="FILE", help="The user's own set.")],
+    inputs: InputOptions,
+    k: Annotated[int, Option("-k", "--k", help="The number of results.")] = 10,
+    max_e_value: MaxEValue = None,
+    e_values: EValues = False,
+    form: FormatOption = Format.table,
+) -> None:
+    """Order a shortlist by the user's own set, on their machine. Nothing leaves it."""
+    from privann import Shortlist
+    from privann.search.reranking.json_format import MAX_BYTES
+    from privann.search.reranking.shortlist import reranked
+
+    if max_e_value is not None:
+        checks.real("--max-e-value", max_e_value, 0)
+    with reading(shortlist_file) as file, located(shortlist_file):
+        candidates = Shortlist.from_json(file.read(MAX_BYTES + 1))
+    own = _own_set(inputs.read(sets_file), candidates.query, sets_file)
+    write_neighbors([reranked(candidates, own, k).up_to_e_value(max_e_value)], form, e_values)
+
+
+def _own_set(sets: "Sets", user: int | str, path: Path) -> "Sets":
+    from privann.sets.ids import Ids
+
+    own = sets[sets.id_column.keys == Ids.of([user]).keys[0]]
+    if not len(own):
+        raise BadValueError(
+            f"the shortlist is for the user {quoted(user)}, who has no set in {path}; name that "
+            f"user's file, with --user {quoted(user)} if it holds their items alone"
+        )
+    return own

@@ -1,0 +1,146 @@
+"""A shortlist, and its re-ranking on the device."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.schemes.scheme import Scheme, hash_queries, mechanism_of
+from privann.search.neighbors import Found, Neighbors
+from privann.search.reranking.candidates import Candidates
+from privann.search.reranking.json_format import read_json, write_json
+from privann.search.reranking.scores import filter_scores, minhash_scores
+from privann.search.results import Results, Strangers, best_first
+from privann.sets.ids import Ids
+from privann.sets.types import ItemsLike, SetsLike
+from privann.support import checks
+
+
+class Shortlist:
+    """Candidates for one user, chosen by their stored sketch, for their device to put in order.
+
+    The device's set never leaves it, so no privacy is spent. The cost is that the device sees the
+    candidates' noisy sketches. Get one from ``index.shortlists`` or ``Shortlist.from_json``.
+
+    Example:
+        >>> import privann
+        >>> scheme = privann.RRBloom(epsilon=8, num_bits=1024)
+        >>> index = privann.Index(scheme)
+        >>> index.add(scheme.sketch({"ann": range(50), "bob": range(10, 60), "cyd": range(40, 90)}))
+        >>> (shortlist,) = index.shortlists(["ann"])
+        >>> shortlist.query, len(shortlist)
+        ('ann', 2)
+    """
+
+    def __init__(self, candidates: Candidates) -> None:
+        self._candidates = candidates
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """Read a shortlist that a curator sent.
+
+        Args:
+            text: what ``to_json`` wrote.
+
+        Returns:
+            The shortlist.
+
+        Raises:
+            PrivannError: if the text is no shortlist, is damaged, or is of a newer version.
+
+        Example:
+            >>> privann.Shortlist.from_json(shortlist.to_json()).ids.tolist()
+            ['bob', 'cyd']
+        """
+        return cls(read_json(text))
+
+    def to_json(self) -> str:
+        """Write the shortlist for a device, in Python or in JavaScript.
+
+        Returns:
+            One line of JSON, in the format of docs/shortlists.md.
+
+        Example:
+            >>> shortlist.to_json()[:44]
+            '{"format": "privann-shortlist", "version": 1'
+        """
+        return write_json(self._candidates)
+
+    @property
+    def query(self) -> int | str:
+        """The id of the user whom it is for."""
+        return self._candidates.query
+
+    @property
+    def scheme(self) -> Scheme:
+        """The scheme of the candidates' sketches."""
+        return self._candidates.sketches.scheme
+
+    @property
+    def ids(self) -> NDArray[Any]:
+        """The candidates, best first by the user's stored sketch."""
+        return self._candidates.sketches.id_column.to_numpy(self._candidates.integer_ids)
+
+    def __len__(self) -> int:
+        return len(self._candidates.sketches)
+
+    def __repr__(self) -> str:
+        return f"<Shortlist: {len(self):,} candidates for {self.query!r}>"
+
+    def rerank(self, items: ItemsLike, k: int = 10) -> Found:
+        """Order the candidates by the user's own set.
+
+        Args:
+            items: the set. Keep the result on the device too: it tells of the set without noise.
+            k: the most results.
+
+        Returns:
+            The best k, like ``found[i]``. The e-values count all users of the index.
+
+        Raises:
+            PrivannError: if an item is neither an integer nor text, or the set is empty under a
+                MinHash mechanism.
+
+        Example:
+            >>> shortlist.rerank(range(50), k=1).ids.tolist()
+            ['bob']
+        """
+        return reranked(self, {self.query: items}, k)[0]
+
+
+def reranked(shortlist: Shortlist, own: SetsLike, k: int) -> Neighbors:
+    """``rerank`` for a batch of one set, and as a batch of one query."""
+    candidates = shortlist._candidates
+    k = checks.integer("k", k, 1)
+    mechanism, sketches = mechanism_of(shortlist.scheme), candidates.sketches
+    hashed = hash_queries(shortlist.scheme, own, threads=1)
+    query = mechanism.codec.to_vectors(hashed.packed)
+    stored = mechanism.codec.to_vectors(sketches.packed)
+    estimator = mechanism.estimator(noisy_queries=False)
+
+    scores = estimator.score(query, stored)
+    stderr = estimator.stderr(query, stored, scores)
+    if candidates.chances is not None and mechanism.posterior is not None:
+        by_chances = filter_scores if mechanism.posterior.meaning == "filter" else minhash_scores
+        estimates = scores
+        scores, stderr = by_chances(hashed.to_numpy()[0].astype(np.uint8), candidates.chances)
+        # The prior knows nothing of small groups, and pulls their scores toward the crowd's. Where
+        # the sketch alone says otherwise, the interval reaches out to what it says.
+        stderr = np.hypot(stderr, (np.clip(estimates, 0, 1) - scores) / 2)
+
+    best = best_first(scores, sketches.id_column.keys)[:k]
+    results = Results(
+        counts=np.array([len(best)]),
+        ids=sketches.id_column[best],
+        scores=scores[best],
+        stderr=stderr[best],
+        tallies=estimator.tallies(query, stored[best]),
+    )
+    searched = np.array([candidates.searched])
+    return Neighbors(
+        Ids.of([candidates.query]),
+        results,
+        Strangers(estimator, estimator.query_summaries(query), searched),
+        integer_ids=candidates.integer_ids,
+        integer_queries=candidates.integer_ids,
+    )
