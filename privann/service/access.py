@@ -4,34 +4,36 @@ import math
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from fastapi.security import HTTPBearer
 
 from privann.service.errors import TokenError
 from privann.service.limits import RateLimiter
 from privann.service.tokens import Caller, Signer
 from privann.sets.ids import canonical_id
 
-_BEARER = HTTPBearer(bearerFormat="JWT", auto_error=False)
 
-Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
+class _Bearer(HTTPBearer):
+    """The caller of a request. One dependency does it all, since each costs a tenth of a request."""
+
+    async def __call__(self, request: Request) -> Caller:  # type: ignore[override]
+        kind, _, token = request.headers.get("authorization", "").partition(" ")
+        if kind.lower() != "bearer":
+            raise TokenError("this route needs a token; send it as `Authorization: Bearer TOKEN`")
+        signer: Signer = request.app.state.service.signer
+        caller = signer.verify(token.strip())
+        limiter: RateLimiter = request.app.state.limiter
+        if not caller.admin and (wait := math.ceil(limiter.wait(caller.subject))):
+            raise HTTPException(
+                429,
+                f"a user may make {limiter.per_minute:,} requests a minute; try again in {wait} s",
+                headers={"Retry-After": str(wait)},
+            )
+        return caller
 
 
-async def _caller(request: Request, credentials: Credentials) -> Caller:
-    if credentials is None:
-        raise TokenError("this route needs a token; send it as `Authorization: Bearer TOKEN`")
-    signer: Signer = request.app.state.service.signer
-    caller = signer.verify(credentials.credentials)
-    limiter: RateLimiter = request.app.state.limiter
-    if not caller.admin and (wait := math.ceil(limiter.wait(caller.subject))):
-        raise HTTPException(
-            429,
-            f"a user may make {limiter.per_minute:,} requests a minute; try again in {wait} s",
-            headers={"Retry-After": str(wait)},
-        )
-    return caller
+_BEARER = _Bearer(scheme_name="token", bearerFormat="JWT")
 
-
-Known = Annotated[Caller, Depends(_caller)]
+Known = Annotated[Caller, Depends(_BEARER)]
 
 
 def require_own(caller: Caller, user: int | str) -> int | str:

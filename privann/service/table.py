@@ -5,7 +5,7 @@ pages, and that number from how much is stored. So a change touches one page, a 
 thousands of pages instead of millions of rows, and the file does not show the order of arrival.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -54,14 +54,13 @@ class Table:
 
     def find(self, keys: Keys) -> tuple[NDArray[np.intp], Reports]:
         """The positions of the keys that are stored, and their reports in the same order."""
-        positions, found = [np.empty(0, np.intp)], [self._read(range(0))]
-        for number, some in self._by_page(keys):
-            page = self._read_one(number)
-            places, present = _places(page, keys[some])
-            if present.any():
-                positions.append(some[present])
-                found.append(page[places[present]])
-        return np.concatenate(positions), Reports.concatenate(found)
+        numbers = set(self._pages_of(keys, self._database.pages).tolist())
+        stored = self._read(numbers)
+        order = stored.ids.keys.argsort()
+        ascending = stored.ids.keys[order]
+        places = ascending.searchsorted(keys)
+        (positions,) = (ascending.searchsorted(keys, side="right") > places).nonzero()
+        return positions, stored[order[places[positions]]]
 
     def put(self, reports: Reports, replace: bool) -> tuple[Stored, Ids]:
         """Store reports with distinct ids. Returns what became of them, and the ids written.
@@ -99,7 +98,7 @@ class Table:
 
     def _drop(self, reports: Reports) -> None:
         for number, some in self._by_page(reports.ids.keys):
-            page = self._read_one(number)
+            page = self._read([number])
             staying = page[~np.isin(page.ids.keys, reports.ids.keys[some])]
             self._database.write(number, encode_page(staying))
         self._database.users -= len(reports)
@@ -121,7 +120,7 @@ class Table:
         """Returns the reports of each page that would overflow."""
         waiting = []
         for number, some in self._by_page(reports.ids.keys):
-            page = encode_page(Reports.concatenate([self._read_one(number), reports[some]]))
+            page = encode_page(Reports.concatenate([self._read([number]), reports[some]]))
             if len(page) <= self._database.capacity:
                 self._database.write(number, page)
             else:
@@ -132,7 +131,7 @@ class Table:
         """Add a page, which takes half the reports of the page whose turn it is. Returns that."""
         added = self._database.pages
         source = added - (1 << (added.bit_length() - 1))
-        reports = self._read_one(source)
+        reports = self._read([source])
         moving = self._pages_of(reports.ids.keys, added + 1) == added
         self._database.write(source, encode_page(reports[~moving]))
         self._database.append(encode_page(reports[moving]))
@@ -149,28 +148,22 @@ class Table:
         if not len(keys):
             return
         numbers = self._pages_of(keys, self._database.pages)
+        if len(keys) == 1:  # as in most requests
+            yield int(numbers[0]), np.zeros(1, np.intp)
+            return
         order = np.argsort(numbers)
         ascending = numbers[order]
         ends = (np.flatnonzero(ascending[1:] != ascending[:-1]) + 1).tolist()
         for start, stop in zip([0, *ends], [*ends, len(keys)], strict=True):
             yield int(ascending[start]), order[start:stop]
 
-    def _read_one(self, number: int) -> Reports:
-        return self._read(range(number, number + 1))
-
-    def _read(self, numbers: range) -> Reports:
+    def _read(self, numbers: Iterable[int]) -> Reports:
         return decode_pages([self._database.read(n) for n in numbers], self._sketch_bytes)
 
 
 def same_ids(first: Ids, second: Ids) -> NDArray[np.bool_]:
     """For ids whose keys are equal row by row, whether they are one id."""
     return first.text_column() == second.text_column()
-
-
-def _places(page: Reports, keys: Keys) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """Where each key belongs in a page, and whether it is there."""
-    places = page.ids.keys.searchsorted(keys)
-    return places, page.ids.keys.searchsorted(keys, side="right") > places
 
 
 def _require_no_conflict(
