@@ -14,8 +14,19 @@ def sets_facts(file: Path, inputs: InputOptions, scheme: "Scheme | None") -> dic
 
     from privann.schemes.scheme import mechanism_of
 
-    sets, description = inputs.describe(file)
-    facts = {label[:1].upper() + label[1:]: value for label, value in description.items()}
+    reading = inputs.describe(file)
+    sets, description = reading.sets, reading.description
+    facts = {}
+    for finding in description.findings:
+        basis = f"guessed: {finding.evidence}" if finding.guessed else finding.evidence
+        facts[finding.subject.capitalize()] = f"{finding.value} ({basis})"
+    facts["Flags"] = description.flags() or "none are needed"
+    if reading.remarks:
+        facts["Remarks"] = "; ".join(reading.remarks)
+    if reading.skipped:
+        facts["Rows skipped"] = reading.skipped
+    if description.id_warning:
+        facts["Warning"] = description.id_warning
     facts["Users"] = f"{len(sets):,}"
     if len(sets):
         sizes = np.quantile(sets.sizes, [0, 0.1, 0.5, 0.9, 1], method="lower")

@@ -12,6 +12,7 @@ import typer
 from privann.support.errors import printable
 
 if TYPE_CHECKING:
+    from privann.readers.formats.collect import Reading
     from privann.sets.batch import Sets
 
 
@@ -33,8 +34,8 @@ class InputOptions:
     layout: Annotated[
         str | None,
         _flag(
-            "pairs (user, item, optional value), lines (an id, then its items) or baskets "
-            "(items only).",
+            "pairs (user, item, optional value), lines (an id, then its items), baskets (items "
+            "only) or matrix (an id, then a column for each item).",
             metavar="NAME",
         ),
     ] = None
@@ -49,7 +50,7 @@ class InputOptions:
     )
     encoding: Annotated[str | None, _flag("The encoding, such as cp1250.", metavar="NAME")] = None
     separator: Annotated[
-        str | None, _flag("What divides cells: the characters, tab or space.", metavar="TEXT")
+        str | None, _flag("What divides cells: the characters, tab, space or none.", metavar="TEXT")
     ] = None
     header: Annotated[
         bool | None, _flag("Whether the first row names the columns.", "--header/--no-header")
@@ -62,6 +63,13 @@ class InputOptions:
     skip_bad_rows: Annotated[
         bool, _flag("Leave out rows that cannot be read, and count them.", "--skip-bad-rows")
     ] = False
+    user: Annotated[
+        str | None, _flag("The whole file is the items of this one person.", metavar="ID")
+    ] = None
+    item_separator: Annotated[
+        str | None,
+        _flag("What divides the items in a cell: the characters, space or none.", metavar="TEXT"),
+    ] = None
 
     @property
     def given(self) -> list[str]:
@@ -72,21 +80,26 @@ class InputOptions:
             if (value := getattr(self, field.name)) is not field.default
         ]
 
-    def describe(self, path: Path | str) -> tuple["Sets", dict[str, str]]:
+    def describe(self, path: Path | str) -> "Reading":
         """The sets in a file, and how it was read."""
         from privann.readers import read_described
+        from privann.readers.options import Options
 
-        return read_described(path, **asdict(self))
+        return read_described(path, Options(**asdict(self)))
 
     def read(self, path: Path | str) -> "Sets":
         """The sets in a file. One line on standard error says what was guessed or skipped."""
         from privann.cli.console import notice
 
-        sets, description = self.describe(path)
-        told = [f"{k}: {description[k]}" for k in ("guessed", "rows skipped") if k in description]
+        reading = self.describe(path)
+        guesses = [str(finding) for finding in reading.description.findings if finding.guessed]
+        told = [f"guessed: {', '.join(guesses)}"] if guesses else []
+        told += reading.remarks
+        if reading.skipped:
+            told.append(f"rows skipped: {reading.skipped}")
         if told:
             notice(f"{printable(Path(path).name)}: {'; '.join(told)}")
-        return sets
+        return reading.sets
 
 
 def with_input_options(command: Callable[..., None]) -> Callable[..., None]:

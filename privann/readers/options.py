@@ -1,50 +1,60 @@
-"""What the caller asks of a reader, and what the reader tells the caller."""
+"""What the caller asks of a reader."""
 
 import codecs
 import numbers
 import re
-from dataclasses import dataclass, field, fields
+import shlex
+from dataclasses import dataclass, fields
+from typing import Literal, get_args
 
+from privann.sets.ids import canonical_id
 from privann.support import checks
-from privann.support.errors import BadTypeError, BadValueError, quoted
-from privann.support.limits import EXPANSION_FLOOR_BYTES, MAX_COLUMNS, MAX_EXPANSION
+from privann.support.errors import BadTypeError, BadValueError, flag, quoted
+from privann.support.limits import MAX_COLUMNS
 
-LAYOUTS = ("pairs", "lines", "baskets")
+Layout = Literal["pairs", "lines", "baskets", "matrix"]
+DecimalMark = Literal[".", ","]
+
 COLUMN_OPTIONS = ("user_column", "item_column", "value_column")
-PAIR_OPTIONS = (*COLUMN_OPTIONS, "min_value", "top", "decimal")
+VALUE_OPTIONS = ("value_column", "min_value", "top", "decimal")
 SPACES = " "  # as a separator: any run of spaces and tabs
+WHOLE = "\0"  # as a separator: none, since no text holds this character
 
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "spaces": SPACES}
+_WORDS = {"\t": "tab", SPACES: "space", WHOLE: "none"}
+_SEPARATORS = {word: mark for mark, word in _WORDS.items()} | {"\\t": "\t", "spaces": SPACES}
+_NOT_FOR_LAYOUT = {
+    "pairs": (),
+    "lines": (*VALUE_OPTIONS, "user"),
+    "baskets": (*VALUE_OPTIONS, "user_column"),
+    "matrix": ("value_column", "item_separator"),
+}
+
+
+def spelt(separator: str) -> str:
+    """A separator as an option takes it."""
+    return "newline" if separator == "\n" else _WORDS.get(separator, separator)
+
+
+def as_flag(name: str, value: object) -> str:
+    """A keyword and its value as a shell takes them."""
+    if isinstance(value, bool):
+        return flag(name if value else f"no_{name}")
+    return f"{flag(name)} {shlex.quote(str(value))}"
 
 
 def option(name: str, value: object = ...) -> str:
     """An option as a remedy names it, for Python and for the command line."""
-    flag = name.replace("_", "-")
     if value is ...:
-        return f"{name}= (--{flag})"
-    if isinstance(value, bool):
-        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
+        return f"{name}= ({flag(name)})"
     shown = f'"{value}"' if isinstance(value, str) else value
-    return f"{name}={shown} (--{flag} {value})"
-
-
-def unpacked_limit(packed_bytes: int) -> int:
-    """The most bytes that a compressed file of this size may hold."""
-    return max(EXPANSION_FLOOR_BYTES, MAX_EXPANSION * packed_bytes)
-
-
-def check_expansion(unpacked_bytes: int, packed_bytes: int, remedy: str) -> None:
-    if unpacked_bytes > unpacked_limit(packed_bytes):
-        raise BadValueError(
-            f"it unpacks to more than the limit of {MAX_EXPANSION} times its size; {remedy}"
-        )
+    return f"{name}={shown} ({as_flag(name, value)})"
 
 
 @dataclass
 class Options:
     """The keywords of ``read_sets``, checked. None leaves the choice to the reader."""
 
-    layout: str | None = None
+    layout: Layout | None = None
     user_column: str | int | None = None
     item_column: str | int | None = None
     value_column: str | int | None = None
@@ -54,12 +64,14 @@ class Options:
     separator: str | None = None
     header: bool | None = None
     skip_lines: int | None = None
-    decimal: str | None = None
+    decimal: DecimalMark | None = None
     sheet: str | None = None
     skip_bad_rows: bool = False
+    user: str | int | None = None
+    item_separator: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("encoding", "separator", "sheet"):
+        for name in ("encoding", "separator", "sheet", "item_separator"):
             self._require(name, str, "text")
         for name in ("header", "skip_bad_rows"):
             self._require(name, bool, "True or False")
@@ -79,10 +91,22 @@ class Options:
             self.separator = _checked_separator(self.separator)
         if self.encoding is not None:
             _check_encoding(self.encoding)
-        if self.layout is not None and checks.choice("layout", self.layout, LAYOUTS) != "pairs":
-            self.refuse(f"the {self.layout} layout", *PAIR_OPTIONS)
+        if self.item_separator is not None:
+            self.item_separator = _checked_item_separator(self.item_separator)
+        if self.user is not None:
+            self._require("user", (str, numbers.Integral), "text or an integer")
+            self.user = canonical_id(self.user)
+        self._refuse_contradictions()
+
+    def _refuse_contradictions(self) -> None:
+        if self.layout is not None:
+            checks.choice("layout", self.layout, get_args(Layout))
+            self.require_fit(self.layout)
+        if self.user is not None:
+            self.refuse(f"the file of one {option('user')}", "user_column")
         for name in ("value_column", "decimal"):
-            if name in self.given and not self.uses_values:
+            needed = self.uses_values or (name == "decimal" and self.layout == "matrix")
+            if name in self.given and not needed:
                 raise BadValueError(
                     f"{option(name)} has no effect without {option('min_value')} or "
                     f"{option('top')}; add one of them or leave it out"
@@ -105,6 +129,13 @@ class Options:
     def uses_values(self) -> bool:
         return self.min_value is not None or self.top is not None
 
+    @property
+    def splits_cells(self) -> bool:
+        return self.item_separator not in (None, WHOLE)
+
+    def require_fit(self, layout: Layout) -> None:
+        self.refuse(f"the {layout} layout", *_NOT_FOR_LAYOUT[layout])
+
     def refuse(self, subject: str, *names: str) -> None:
         """Refuse any of these options, which mean nothing for ``subject``."""
         for name in self.given:
@@ -116,15 +147,25 @@ class Options:
 
 
 def _checked_separator(separator: str) -> str:
-    separator = _SEPARATOR_NAMES.get(separator, separator)
-    if separator == "\t":
-        return separator
+    if separator in _SEPARATORS or separator in _WORDS:
+        return _SEPARATORS.get(separator, separator)
     if not 0 < len(separator) <= 8 or '"' in separator or not separator.isprintable():
         raise BadValueError(
-            f'separator must be "tab", "space" or 1 to 8 printable characters other than the '
-            f"quotation mark, not {quoted(separator)}"
+            f'separator must be "tab", "space", "none" or 1 to 8 printable characters other than '
+            f"the quotation mark, not {quoted(separator)}"
         )
     return separator.strip() or SPACES  # spaces round cells are dropped anyway
+
+
+def _checked_item_separator(separator: str) -> str:
+    if separator in ("newline", "\n", "\\n"):
+        return "\n"
+    try:
+        bare = _checked_separator(separator)
+    except BadValueError as error:
+        raise BadValueError(f"item_{error}") from None
+    # The spaces of " - " or " and " tell it from the same characters inside an item.
+    return bare if bare in (*_WORDS, ",", ";", "|") else separator
 
 
 def _check_encoding(encoding: str) -> None:
@@ -138,19 +179,3 @@ def _check_encoding(encoding: str) -> None:
         raise BadValueError(
             f'{quoted(encoding)} is not a text encoding; give a name such as "utf-8" or "cp1252"'
         )
-
-
-@dataclass
-class Notes:
-    """How a file was read. Nothing here may hold an item."""
-
-    facts: dict[str, str] = field(default_factory=dict)
-    guesses: list[str] = field(default_factory=list)
-    unit: str = "line"  # what places in the file are called
-
-    def guess(self, text: str) -> None:
-        if text not in self.guesses:
-            self.guesses.append(text)
-
-    def description(self) -> dict[str, str]:
-        return self.facts | ({"guessed": "; ".join(self.guesses)} if self.guesses else {})

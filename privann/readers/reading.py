@@ -1,17 +1,24 @@
 """The entry points."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
-from privann.readers.formats import read_file
-from privann.readers.options import Notes, Options
+from privann.readers.description import SampleMisledError
+from privann.readers.detect.describe import detect
+from privann.readers.detect.tables import NO_USERS
+from privann.readers.formats.collect import Reading
+from privann.readers.formats.read import read
+from privann.readers.options import DecimalMark, Layout, Options
+from privann.readers.sources.source import opened
 from privann.sets.batch import Sets
-from privann.support.errors import BadValueError, warn
-from privann.support.files import PathLike
+from privann.support.errors import BadTypeError, BadValueError, warn
+from privann.support.files import PathLike, as_path
 
 
 def read_sets(
     path: PathLike,
-    layout: str | None = None,
+    layout: Layout | None = None,
     user_column: str | int | None = None,
     item_column: str | int | None = None,
     value_column: str | int | None = None,
@@ -22,32 +29,58 @@ def read_sets(
     separator: str | None = None,
     header: bool | None = None,
     skip_lines: int | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     sheet: str | None = None,
     skip_bad_rows: bool = False,
+    user: str | int | None = None,
+    item_separator: str | None = None,
 ) -> Sets:
-    """Read users' sets from a file, with the users in order of first appearance.
+    r"""Read users' sets from a file, with the users in order of first appearance.
 
-    The file is delimited text or JSON Lines (gzipped or not), Parquet, xlsx, a SciPy ``.npz`` or
-    the sparse HDF5 of ann-benchmarks. What is left at None is worked out from its content, and
-    where that would be unsafe, the refusal names the option to give.
+    The file is delimited text, JSON, JSON Lines or Parquet, each of which may be compressed or be
+    a folder of parts; or xlsx, a SciPy ``.npz`` or the sparse HDF5 of ann-benchmarks. What is left
+    at None is worked out from its content, and where that would be unsafe, the refusal names the
+    option to give.
 
     Args:
-        layout: "pairs" (user, item, optional value), "lines" (an id, then its items) or "baskets"
-            (items only; the row number from 0 is the id).
-        user_column, item_column, value_column: a name in the header, or a position from 0.
+        path: the file or the folder.
+        layout: "pairs" (user, item, optional value), "lines" (an id, then its items), "baskets"
+            (items only; the row number from 0 is the id) or "matrix" (an id, then a column for
+            each item).
+        user_column: the ids, by a name in the header or a position from 0.
+        item_column: the items, likewise; where they fill several columns, the first of those.
+        value_column: the values, likewise.
         min_value: keep only the pairs whose value is at least this.
-        top: keep each user's ``top`` distinct items of highest value; ties go by file order.
+        top: keep each user's ``top`` distinct items of highest value; ties go by file order. One
+            changed pair can then swap an item, so see ``scheme.guarantee_for(2)``.
         encoding: the encoding of text, as Python names it.
-        separator: what divides cells; " " stands for any run of spaces and tabs.
+        separator: what divides cells; "space" is any run of spaces and tabs.
         header: whether the first row names the columns.
         skip_lines: the number of lines above the table.
-        decimal: the decimal mark of the values, "." or ",".
+        decimal: the decimal mark of the values.
         sheet: the name of the worksheet.
         skip_bad_rows: leave out rows that cannot be read, and warn with their count.
+        user: the id of the one person whose items the whole file holds.
+        item_separator: what divides the items within a cell; "none" says that cells are whole.
+
+    Returns:
+        The sets. If their id column is a guess, sketching them gives a ``PrivacyWarning``.
+
+    Raises:
+        ValueError: the file or an option cannot be used, or the file can be read in several ways.
+        TypeError: an option is of the wrong kind.
+        OSError: the file cannot be opened. All three are also ``PrivannError``.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "plays.csv")
+        ...     _ = path.write_text("user,item,plays\nann,Air,9\nann,Blur,1\nbo,Air,4\n")
+        ...     sets = read_sets(path, min_value=2)
+        >>> sets.ids.tolist(), sets.sizes.tolist()
+        (['ann', 'bo'], [1, 1])
     """
-    sets, description = read_described(
-        path,
+    options = Options(
         layout=layout,
         user_column=user_column,
         item_column=item_column,
@@ -61,21 +94,34 @@ def read_sets(
         decimal=decimal,
         sheet=sheet,
         skip_bad_rows=skip_bad_rows,
+        user=user,
+        item_separator=item_separator,
     )
-    if "rows skipped" in description:
-        warn(f"{path}: rows skipped: {description['rows skipped']}", UserWarning)
-    return sets
+    reading = read_described(path, options)
+    if reading.skipped:
+        warn(f"{path}: rows skipped: {reading.skipped}", UserWarning)
+    return reading.sets
 
 
-def read_described(path: PathLike, **keywords: Any) -> tuple[Sets, dict[str, str]]:
-    """As ``read_sets``, and how the file was read, in words that never hold an item.
+def read_described(path: PathLike, options: Options) -> Reading:
+    """As ``read_sets``, with how the file was read."""
+    with opened(path) as source, _named(path):
+        try:
+            reading = read(source, detect(source, options))
+        except SampleMisledError:
+            reading = read(source, detect(source, options, whole=True))
+        if not len(reading.sets):  # what a failed export leaves
+            skipped = f"all rows were skipped: {reading.skipped}; so " if reading.skipped else ""
+            raise BadValueError(skipped + NO_USERS)
+    sets = replace(reading.sets, id_warning=reading.description.id_warning)
+    return replace(reading, sets=sets)
 
-    The entries "guessed" and "rows skipped" are there only if something was.
-    """
-    options, notes = Options(**keywords), Notes()
-    sets = read_file(path, options, notes)
-    if not len(sets):  # what a failed export leaves
-        skipped = notes.facts.get("rows skipped")
-        cause = f"all rows were skipped: {skipped}" if skipped else "it holds no users"
-        raise BadValueError(f"{path}: {cause}; check that it is the right file, and complete")
-    return sets, notes.description()
+
+@contextmanager
+def _named(path: PathLike) -> Iterator[None]:
+    """Put the path in front of refusals that do not begin with it."""
+    try:
+        yield
+    except (BadValueError, BadTypeError) as error:
+        is_named = str(error).startswith(str(as_path(path)) + ":")
+        raise BadValueError(str(error) if is_named else f"{path}: {error}") from None

@@ -146,6 +146,8 @@ class Scheme:
         if seed is not None:
             seed = checks.integer("insecure_noise_seed", seed, 0, (1 << 64) - 1)
         batch = encoding.large_enough(self._mechanism, as_sets(sets, ids, threads), small_sets)
+        if batch.id_warning:
+            warn(batch.id_warning)
         if seed is not None:
             warn("insecure_noise_seed makes the noise repeatable: these sketches are not private")
         packed = encoding.noisy_sketches(self._mechanism, batch, threads, seed)

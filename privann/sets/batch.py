@@ -24,12 +24,14 @@ class Sets:
     """Users' item sets, as ``read_sets`` and ``Sets.from_frame`` return them.
 
     Items are held as 64-bit keys: set i is ``item_keys[offsets[i] : offsets[i + 1]]``, with no key
-    twice. The check against ``min_size`` relies on that.
+    twice. The check against ``min_size`` relies on that. ``id_warning`` says why the ids may give
+    items away, as when their column was guessed; sketching repeats it as a ``PrivacyWarning``.
     """
 
     id_column: Ids
     offsets: NDArray[np.int64]
     item_keys: NDArray[np.signedinteger[Any]]
+    id_warning: str | None = None
 
     @classmethod
     def from_keys(cls, ids: Ids, offsets: NDArray[np.int64], keys: NDArray[np.int64]) -> Self:
@@ -69,7 +71,8 @@ class Sets:
         sizes = self.sizes[chosen]
         offsets = offsets_of(sizes)
         positions = np.repeat(self.offsets[chosen] - offsets[:-1], sizes) + np.arange(offsets[-1])
-        return Sets(self.id_column[chosen].require_distinct(), offsets, self.item_keys[positions])
+        ids = self.id_column[chosen].require_distinct()
+        return Sets(ids, offsets, self.item_keys[positions], self.id_warning)
 
     def __repr__(self) -> str:
         return f"<Sets: {len(self):,} users, {self.offsets[-1]:,} items in all>"

@@ -31,11 +31,13 @@ class Flaw(IntEnum):
     DATE = 7
     GROUPED = 8
     MARKS = 9
+    FORMULA = 10
 
     def cause(self, role: str) -> str:
+        limit = _MAX_BYTES.get(role, MAX_ITEM_BYTES)
         return {
             Flaw.EMPTY: f"the {role} is empty",
-            Flaw.LONG: f"the {role} is longer than the limit of {_MAX_BYTES[role]:,} bytes",
+            Flaw.LONG: f"the {role} is longer than the limit of {limit:,} bytes",
             Flaw.ROUNDED: f"the {role} was saved as a rounded number and may have lost digits",
             Flaw.FRACTION: f"the {role} is a number that is not whole",
             Flaw.KIND: f"the {role} is neither an integer nor text",
@@ -43,6 +45,8 @@ class Flaw(IntEnum):
             Flaw.DATE: f"the {role} is a date or an error value, not text or a number",
             Flaw.GROUPED: f"the {role} seems to be a number saved with a thousands separator",
             Flaw.MARKS: f"the {role} has over {MAX_MARKS_IN_A_ROW} combining marks in a row",
+            Flaw.FORMULA: f"the {role} is a formula with no saved result, which saving the file "
+            f"from a spreadsheet program would add",
         }[self]
 
 

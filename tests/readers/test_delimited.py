@@ -7,7 +7,6 @@ import unicodedata
 import pytest
 
 from privann import read_sets
-from privann.readers import read_described
 
 ROWS = [
     ("k9", "Motörhead", "5"),
@@ -128,21 +127,6 @@ def test_ids_that_count_up_show_the_lines_layout(read, same):
 def test_items_that_only_look_like_numbers_or_quotes_stay_text(read, same):
     items = ["007", "7", "7.5", "10.000", "1e5", "-0", '12" mix', '"Weird Al" Yankovic', "null"]
     same(read("".join(f"u1\t{item}\n" for item in items)), {"u1": items})
-
-
-def test_the_description_tells_guesses_from_what_was_given(saved):
-    path = saved(SAVED["german excel"])
-    description = read_described(path, min_value=4, separator=";", user_column="user")[1]
-    assert description == {
-        "format": "delimited text",
-        "encoding": "cp1252",
-        "separator": "semicolon",
-        "header": "line 1",
-        "layout": "pairs",
-        "columns": 'user = "user", item = "item", value = "rating"',
-        "guessed": "encoding cp1252 (Western Windows); header on line 1; layout pairs; "
-        'item = "item", value = "rating"; decimal commas',
-    }
 
 
 @pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs /dev/fd")

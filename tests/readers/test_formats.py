@@ -17,7 +17,8 @@ import pytest
 from scipy import sparse
 
 from privann import PrivannError
-from privann.readers import options, read_ann_benchmarks
+from privann.readers import read_ann_benchmarks
+from privann.readers.sources import packing
 
 PAIRS = {"user": ["b", "a", "b"], "item": [7, 8, 9], "rating": [5.0, 1.0, 4.0]}
 SETS = {"b": [7, 9], "a": [8]}
@@ -166,7 +167,7 @@ REFUSED = {
     "the layout is not lines": (parquet(PAIRS), {"layout": "lines"}),
     "not apply to a Parquet file": (parquet(PAIRS), {"header": True}),
     "not a readable Parquet file": (parquet(PAIRS)[:-9], {}),
-    "only text may be gzipped": (gzip.compress(parquet(PAIRS), mtime=0), {}),
+    "only text and Parquet may be packed": (gzip.compress(xlsx(S=ROWS), mtime=0), {}),
     '"One", "Two".*--sheet': (xlsx(One=ROWS, Two=ROWS), {}),
     'no sheet "Two"': (xlsx(One=ROWS), {"sheet": "Two"}),
     "row 5: the item is a date": (xlsx(S=[*ROWS, ["a", datetime.date(2020, 3, 1), 1]]), {}),
@@ -230,6 +231,6 @@ def test_no_damaged_byte_in_a_parquet_footer_ends_the_process(read):
     ids=["parquet rows", "parquet list", "npz", "xlsx"],
 )
 def test_a_small_file_cannot_unpack_to_a_huge_one(read, monkeypatch, content):
-    monkeypatch.setattr(options, "EXPANSION_FLOOR_BYTES", 0)
+    monkeypatch.setattr(packing, "EXPANSION_FLOOR_BYTES", 0)
     with pytest.raises(PrivannError, match="unpacks to more than the limit"):
         read(content)

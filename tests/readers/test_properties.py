@@ -13,7 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from privann import PrivannError
-from privann.readers import decoding, delimited, read_described
+from privann.readers import read_described
+from privann.readers.options import Options
+from privann.readers.sources import packing, text
 from privann.support.progress import listening
 
 WORDS = st.text("ab07 ,;:|\t\n\"'é\u0308語😀", min_size=1, max_size=6).filter(
@@ -28,7 +30,7 @@ PAIRS = st.lists(
 @contextmanager
 def blocks_of(size):
     """Makes rows, quoted cells, characters and CRLF straddle the ends of blocks."""
-    with patch.object(decoding, "BLOCK_BYTES", size), patch.object(delimited, "_SAMPLE_BYTES", 30):
+    with patch.object(packing, "BLOCK_BYTES", size), patch.object(text, "SAMPLE_BYTES", 30):
         yield
 
 
@@ -117,7 +119,7 @@ def test_damaged_text_is_read_or_refused(saved):
             at = draw.randrange(len(content) + 1)
             content[at : at + draw.choice([0, 1, 9])] = draw.choice(pieces)
         with suppress(PrivannError):
-            read_described(saved(bytes(content)), **draw.choice(choices))
+            read_described(saved(bytes(content)), Options(**draw.choice(choices)))
             read += 1
     assert 60 < read < 540
 

@@ -1,6 +1,5 @@
 """What cannot be read safely is refused, with the place, the cause and the remedy."""
 
-import bz2
 import gzip
 import pickle
 
@@ -8,7 +7,9 @@ import pytest
 
 import privann
 from privann import PrivannError, read_sets
-from privann.readers import decoding, options, read_described, rows
+from privann.readers import read_described
+from privann.readers.options import Options
+from privann.readers.sources import packing, rows, text
 from privann.support import limits
 
 PAIRS = "user,item,rating\nu1,Secret,4\nu1,Secret2,5\n"
@@ -29,7 +30,7 @@ JSON = '{"id": 1, "items": ["Secret"]}\n'
         ("Secret,b,c\nc,d,Secret\nSecret,c,b\n", {"header": False}, "must not become ids"),
         ("u1~Secret\nu1~b\n", {}, "one cell.*--separator"),
         ("u1,Secret;x\nu1,b;y\n", {}, "semicolon or by comma.*--separator"),
-        ("u1\tSecret b\nu2\tc d e\n", LINES, "tab or by spaces"),
+        ("u1\tSecret b\nu2\tc d e\n", LINES, "--item-separator space"),
         ("ann,Secret\nbob,tea\nbob,jam\n", {}, "line 1 may be a header.*--no-header"),
         ("Spring sales\n1 2 3\n4 5\n", LINES, "line 1 may be a header.*--skip-lines 1"),
         ("Spring sales\n1 2 3\n4 5\n", BASKETS, "line 1 may be a header"),
@@ -37,12 +38,12 @@ JSON = '{"id": 1, "items": ["Secret"]}\n'
         ("0,7,1\n1,7,2\n2,8,1\n", {"layout": "pairs"}, "counts the rows.*--user-column"),
         ("7,2020-01-02,Secret\n7,2020-01-03,b\n", {}, "column 1 holds dates.*--item-column"),
         ("ann Secret b\nbob c d\n", {}, "an id or an item"),
-        ("1\t2,3\n2\t3\n3\t4\n", LINES, "tab or by comma"),
+        ("1\t2,3\n2\t3\n3\t4\n", LINES, "--item-separator ,"),
         (PAIRS + "Total,2,9\n", {}, "line 4: it looks like a row of totals"),
         ("id,who,item\n1,a,Secret\n5,a,b\n", {}, "which column holds the user"),
         ("user,item,x,rating\nu1,Secret,1,2\n", {"top": 1}, "--value-column"),
         ("user,item\nu1,Secret\n", {"top": 1}, "no column for the value"),
-        ("user,items\nu1,Secret b\nu2,c\n", {}, "several items in one cell"),
+        ("user,items\nu1,Secret b\nu2,c\n", {}, "list of items in one cell"),
         ('user,item\nu1,"[1, 2]"\nu2,[3]\n', {}, "list of items in one cell"),
         ("user,item,item\nu1,Secret,b\nu2,c,d\n", {}, "--layout lines"),
         (PAIRS, {"item_column": "film"}, 'no column "film".*"user", "item", "rating"'),
@@ -67,9 +68,8 @@ JSON = '{"id": 1, "items": ["Secret"]}\n'
         (b"u1,a\x00\xdc,1\n", {"encoding": "utf-16"}, "line 1 is not utf-16"),
         (PAIRS + "u2,a\0b,4\n", {}, "line 4 holds a zero byte"),
         (gzip.compress(PAIRS.encode(), mtime=0)[:-5], {}, "gzip data is damaged or cut short"),
-        (bz2.compress(PAIRS.encode()), {}, "bzip2"),
         (pickle.dumps({1: [2]}), {}, "pickle"),
-        ('[{"id": 1, "items": [2]}]', {}, "not JSON Lines"),
+        ("[[1, 2], [3]]", {}, "JSON that holds lists.*--layout baskets"),
         ("", {}, "no users"),
         ("user,item\n", {}, "no users"),
         ("user,item\nu1,\n", {"skip_bad_rows": True}, "all rows were skipped"),
@@ -85,8 +85,8 @@ JSON = '{"id": 1, "items": ["Secret"]}\n'
         ('{"id": 2, "items": [true]}', {}, "line 1: the item is neither"),
         ('{"id": 2, "items": ["\\ud800"]}', {}, "line 1: the item is not valid Unicode"),
         ('{"id": null, "items": []}', {}, "line 1: the id is empty"),
-        (JSON, {"top": 3}, r"\(--top\) does not apply to JSON Lines"),
-        (JSON, BASKETS, r"\(--layout\) does not apply"),
+        (JSON, {"top": 3}, r"\(--top\) does not apply to a column of lists"),
+        (JSON, {"layout": "matrix"}, r"\(--layout\) does not apply"),
         (PAIRS, {"sheet": "a"}, r"\(--sheet\) does not apply"),
         (PAIRS, LINES | {"min_value": 1}, "does not apply to the lines layout"),
         ("id,items\na,1,2\n", {"top": 1}, "does not apply to the lines layout"),
@@ -154,9 +154,11 @@ def test_a_skipped_basket_keeps_its_number(read, same):
 
 
 def test_a_header_known_only_by_its_shape_is_not_shown(saved):
-    description = read_described(saved("ann,Secret,good\n1,2,3\n1,4,5\n"))[1]
-    assert description["header"] == "line 1"
-    assert "Secret" not in str(description)
+    description = read_described(
+        saved("ann,Secret,good\n1,2,3\n1,4,5\n4,2,1\n"), Options()
+    ).description
+    assert "header line 1" in map(str, description.findings)
+    assert "Secret" not in f"{description.findings} {description.flags()} {description.id_warning}"
 
 
 def test_names_from_a_file_cannot_drive_a_terminal(read):
@@ -166,11 +168,11 @@ def test_names_from_a_file_cannot_drive_a_terminal(read):
 
 
 def test_the_limits_on_lines_and_on_unpacking(read, monkeypatch):
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", 1 << 12)
-    for module in (decoding, rows):
+    monkeypatch.setattr(packing, "BLOCK_BYTES", 1 << 12)
+    for module in (text, rows):
         monkeypatch.setattr(module, "MAX_LINE_BYTES", 1 << 18)
     monkeypatch.setattr(rows, "MAX_LINE_CELLS", 1 << 16)
-    monkeypatch.setattr(options, "EXPANSION_FLOOR_BYTES", 1 << 19)
+    monkeypatch.setattr(packing, "EXPANSION_FLOOR_BYTES", 1 << 19)
     with pytest.raises(PrivannError, match="line 4 is longer than the limit"):
         read(PAIRS + "x" * (1 << 19))
     with pytest.raises(PrivannError, match="line 4 has more than the limit of 65,536 cells"):

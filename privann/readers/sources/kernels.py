@@ -1,4 +1,4 @@
-"""The tokenizer of delimited text."""
+"""The tokenizer of delimited text, and the scan that cuts a JSON document into pieces."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from privann.support.jit import helper, kernel
 
 _TAB, _NEWLINE, _SPACE, _QUOTE = b'\t\n "'
+_OPEN_ARRAY, _CLOSE_ARRAY, _OPEN_OBJECT, _CLOSE_OBJECT, _COMMA, _BACKSLASH = b"[]{},\\"
 
 Bytes = NDArray[np.uint8]
 
@@ -104,3 +105,29 @@ def split_cells(data: Bytes, separator: Bytes, final: bool) -> tuple[Any, ...]:
             at += len(separator)
     cell_ends = cell_ends[: row_ends[rows] + 1]
     return text, cell_ends, row_ends[: rows + 1], lines[: rows + 1], unclosed[:rows], used
+
+
+@kernel
+def last_member_end(data: Bytes) -> int:
+    """The last comma between the members of the JSON array or object that ``data`` begins.
+
+    Returns 0 if there is none.
+    """
+    depth = found = 0
+    quoted = escaped = False
+    for at in range(len(data)):
+        byte = data[at]
+        if escaped:
+            escaped = False
+        elif quoted:
+            escaped = byte == _BACKSLASH
+            quoted = byte != _QUOTE
+        elif byte == _QUOTE:
+            quoted = True
+        elif byte in (_OPEN_ARRAY, _OPEN_OBJECT):
+            depth += 1
+        elif byte in (_CLOSE_ARRAY, _CLOSE_OBJECT):
+            depth -= 1
+        elif byte == _COMMA and depth == 1:
+            found = at
+    return found

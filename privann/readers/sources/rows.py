@@ -1,6 +1,7 @@
 """Rows of text cells, as delimited text and worksheets both give them."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -10,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from privann.readers.kernels import split_cells
 from privann.readers.options import SPACES
+from privann.readers.sources.kernels import split_cells
 from privann.sets.batch import offsets_of
 from privann.sets.tokens import text_buffers
 from privann.support.errors import BadValueError
@@ -19,7 +20,14 @@ from privann.support.limits import MAX_LINE_BYTES, MAX_LINE_CELLS
 
 # Beside white space: the no-break and zero-width spaces of pasted text, and the byte-order mark
 # that joining two files leaves in the middle.
-_PADDING = " \t\n\r\v\f\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+PADDING = " \t\n\r\v\f\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_FEWEST_SAMPLE_ROWS = 40  # in the first block: a title, a header and some data
+_RULE = re.compile("[-=:+]{3,}")  # under the header, as Markdown and database shells print it
+
+NOT_TEXT = "\0"  # begins a worksheet's dates and errors; no text file or XML holds it
+NO_RESULT = NOT_TEXT + "="  # a formula that was never calculated
+COMMENT = r"^((#+|%+|//)(\s|$)|```)"
+TOTALS = ("Total", "TOTAL", "Totals", "Grand Total", "Sum", "Summe", "Gesamt")
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class Rows:
         """The rows without the padding of their cells, and without the blank ones."""
         data, starts = text_buffers(cells)
         if len(data) and (data.min() <= ord(" ") or data.max() > ord("~")):
-            cells = pc.utf8_trim(cells, _PADDING)
+            cells = pc.utf8_trim(cells, PADDING)
             starts = text_buffers(cells)[1]
         bounds = starts[offsets]
         rows = cls(cells, offsets[:-1], np.diff(offsets), lines, unclosed)
@@ -82,11 +90,16 @@ class Rows:
 
     def cells_from(self, position: int) -> tuple[pa.LargeStringArray, NDArray[np.int64]]:
         """All cells from a column on that are not empty, and how many of them each row has."""
+        cells, sizes = self.filled_from(position)
+        return self.cells.take(cells), sizes
+
+    def filled_from(self, position: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """As ``cells_from``, with the cells' places in ``cells``."""
         counts = np.maximum(self.widths - position, 0)
         offsets = offsets_of(counts)
         cells = np.repeat(self.starts + position - offsets[:-1], counts) + np.arange(offsets[-1])
         filled = self.filled[cells]
-        return self.cells.take(cells[filled]), np.diff(offsets_of(filled)[offsets])
+        return cells[filled], np.diff(offsets_of(filled)[offsets])
 
 
 def split(data: bytes, separator: str, line: int, final: bool = True) -> tuple[Rows, int, int]:
@@ -115,9 +128,15 @@ def _refuse_crowded_lines(data: bytes, separator: str, line: int) -> None:
 def split_blocks(blocks: Iterator[bytes], separator: str, line: int) -> Iterator[Rows]:
     """The rows of all blocks. A quoted cell may run from one block into the next."""
     data = next(blocks, b"")
+    fewest = _FEWEST_SAMPLE_ROWS
     for following in blocks:
-        rows, used, line = split(data, separator, line, final=False)
+        rows, used, next_line = split(data, separator, line, final=False)
+        if len(rows) < fewest and used and len(data) < MAX_LINE_BYTES // 4:
+            data += following
+            continue
         yield rows
+        line = next_line
+        fewest = 0 if len(rows) else fewest
         if len(data) - used > MAX_LINE_BYTES:
             raise BadValueError(
                 f"line {line} opens a quotation mark that does not close within the limit of "
@@ -125,3 +144,43 @@ def split_blocks(blocks: Iterator[bytes], separator: str, line: int) -> Iterator
             )
         data = data[used:] + following
     yield split(data, separator, line)[0]
+
+
+def data_rows(
+    blocks: Iterable[Rows], header: Sequence[str], remark: Callable[[str], None] = lambda text: None
+) -> Iterator[Rows]:
+    """The blocks of a table without its header, which must be ``header``."""
+    for number, rows in enumerate(blocks):
+        if header and number == 0:
+            if rows.row(0, len(header) + 1) != list(header):
+                raise BadValueError(
+                    "it does not begin with the header of the other parts; give all parts the "
+                    "same header, or join the pieces of one file again"
+                )
+            rows = rows[1:]
+            if len(rows) and _RULE.fullmatch("".join(rows.row(0, len(header)))):
+                rows = rows[1:]
+        if len(rows) and rows.row(-1, 2) == ["```"]:  # copied from Markdown with its fence
+            rows = rows[:-1]
+        data = _without_copies(rows, header)
+        if len(data) < len(rows):
+            remark("repeats of the header are not data")
+        if len(data):
+            yield data
+
+
+def _without_copies(rows: Rows, header: Sequence[str]) -> Rows:
+    """Without the copies of the header that joining files leaves among the data."""
+    if all(name.isdigit() for name in header):  # 0,1,2 may as well be data
+        return rows
+    copies = np.flatnonzero(rows.widths == len(header))
+    # The length of the first cell rules out most rows before any text is compared.
+    bounds = text_buffers(rows.cells)[1]
+    starts = rows.starts[copies]
+    copies = copies[bounds[starts + 1] - bounds[starts] == len(header[0].encode())]
+    for position, name in enumerate(header):
+        if not len(copies):
+            return rows
+        same = pc.equal(rows[copies].column(position), name)
+        copies = copies[same.to_numpy(zero_copy_only=False)]
+    return rows[np.delete(np.arange(len(rows)), copies)] if len(copies) else rows

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from privann.readers.options import unpacked_limit
+from privann.readers.sources.packing import unpacked_limit
 from privann.sets.batch import Sets, offsets_of
 from privann.sets.ids import Ids, is_int64_array
 from privann.support.errors import BadValueError

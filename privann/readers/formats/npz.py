@@ -12,8 +12,9 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from privann.readers.collect import select
-from privann.readers.options import Notes, Options, check_expansion
+from privann.readers.description import Description
+from privann.readers.formats.collect import select
+from privann.readers.sources.packing import check_expansion
 from privann.sets.batch import Sets
 from privann.sets.ids import Ids
 from privann.support.errors import BadValueError
@@ -57,10 +58,9 @@ def _coordinates(archive: ZipFile, form: str, shape: list[int]) -> list[NDArray[
     return [major, minor] if form == "csr" else [minor, major]
 
 
-def read_npz(archive: ZipFile, size: int, options: Options, notes: Notes) -> Sets:
+def read_npz(archive: ZipFile, size: int, description: Description) -> Sets:
     from scipy.sparse import coo_array
 
-    options.allow_only("a sparse matrix", "min_value", "top")
     stored = _array(archive, "format", "SU", 0).tobytes().replace(b"\0", b"")
     if stored not in (b"csr", b"csc", b"coo"):
         raise _damaged("the matrix is not in CSR, CSC or COO format; convert it with tocsr()")
@@ -77,12 +77,11 @@ def read_npz(archive: ZipFile, size: int, options: Options, notes: Notes) -> Set
             raise _damaged("an index lies outside its shape")
     if not np.isfinite(data).all():
         raise BadValueError("the matrix holds NaN or infinity; store 1 for an item and 0 for none")
-    notes.facts["shape"] = f"{shape[0]:,} × {shape[1]:,}, {stored.decode().upper()}"
     narrow = data.dtype.kind == "f" and data.dtype.itemsize < 8
     data = data.astype(np.float32 if narrow else np.float64)
     matrix = coo_array((data, tuple(coordinates)), shape).tocsr()  # entries in one place add up
     matrix.eliminate_zeros()
     owners = np.repeat(np.arange(shape[0], dtype=np.int32), np.diff(matrix.indptr))
-    values = matrix.data if options.uses_values else None
+    values = matrix.data if description.uses_values else None
     ids = Ids(np.arange(shape[0], dtype=np.int64))
-    return select(ids, owners, matrix.indices.astype(np.int64), values, options)
+    return select(ids, owners, matrix.indices.astype(np.int64), values, description)

@@ -1,0 +1,137 @@
+"""What ``detect`` finds out about a file, which is all that ``formats`` may know of it."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Any, Self
+
+from privann.readers.names import by_position, is_position, named
+from privann.readers.options import WHOLE, DecimalMark, Layout, as_flag, spelt
+
+
+class SampleMisledError(Exception):
+    """Further down, a file has a letter or a number that its sample did not prepare for."""
+
+
+class Format(StrEnum):
+    TEXT = "delimited text"
+    XLSX = "xlsx"
+    JSON_LINES = "JSON Lines"
+    JSON_DOCUMENT = "JSON"
+    PARQUET = "Parquet"
+    NPZ = "SciPy sparse matrix"
+    HDF5 = "ann-benchmarks HDF5"
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """An encoding. If it is only ``presumed``, the rest of the text has to bear it out."""
+
+    encoding: str = "utf-8"
+    presumed: bool = False
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One decision and its evidence, in words that hold no cell of the data."""
+
+    subject: str
+    value: str
+    evidence: str
+    guessed: bool
+
+    def __str__(self) -> str:
+        return f"{self.subject} {self.value}".replace("column column", "column")
+
+
+@dataclass(frozen=True)
+class Description:
+    """How to read a file. Columns are positions in ``names``, which are empty without a header.
+
+    In lines, baskets and a matrix of cells, ``item_column`` is the first column of items. Without a
+    ``user_column``, the id is ``user``, or the key of a JSON object, or else the row's number.
+    """
+
+    format: Format
+    decoding: Decoding | None = None
+    separator: str | None = None
+    sheet: str | None = None
+    skip_lines: int = 0
+    header: tuple[str, ...] = ()  # the row as it is written
+    names: tuple[str, ...] = ()
+    names_are_certain: bool = False  # not to be a row of data, so that they may be shown
+    layout: Layout | None = None
+    user: str | int | None = None
+    user_column: int | None = None
+    item_column: int | None = None
+    value_column: int | None = None
+    item_separator: str = WHOLE
+    decimal: DecimalMark | None = None  # None: every value can be read in one way only
+    decimal_is_presumed: bool = False
+    min_value: float | None = None
+    top: int | None = None
+    skip_bad_rows: bool = False
+    findings: tuple[Finding, ...] = ()
+    id_warning: str | None = None  # why the ids may give items away
+
+    @property
+    def unit(self) -> str:
+        """What places in the file are called."""
+        if self.format is Format.JSON_DOCUMENT:
+            return "entry"
+        return "line" if self.decoding else "row"
+
+    @property
+    def is_table_of_cells(self) -> bool:
+        return self.format in (Format.TEXT, Format.XLSX)
+
+    @property
+    def uses_values(self) -> bool:
+        return self.min_value is not None or self.top is not None
+
+    def stating(self, subject: str, value: str, evidence: str = "given") -> Self:
+        """With a finding that the caller gave, or that the file declares."""
+        return replace(self, findings=(*self.findings, Finding(subject, value, evidence, False)))
+
+    def guessing(self, subject: str, value: str, evidence: str) -> Self:
+        return replace(self, findings=(*self.findings, Finding(subject, value, evidence, True)))
+
+    def keywords(self) -> dict[str, Any]:
+        """The keywords of ``read_sets`` that give this reading and leave nothing to guess."""
+        cells = self.is_table_of_cells
+        has_lists = not cells and self.layout != "pairs"
+        keywords = {
+            "encoding": self.decoding.encoding if self.decoding else None,
+            "separator": spelt(self.separator) if self.separator else None,
+            "sheet": self.sheet,
+            "skip_lines": self.skip_lines if cells else None,
+            "header": bool(self.header) if cells else None,
+            "layout": self.layout,
+            "user": self.user,
+            "user_column": self._reference(self.user_column),
+            "item_column": self._reference(self.item_column),
+            "value_column": self._reference(self.value_column),
+            "item_separator": (
+                None if has_lists or self.layout == "matrix" else spelt(self.item_separator)
+            ),
+            "decimal": self.decimal,
+            "min_value": self.min_value,
+            "top": self.top,
+            "skip_bad_rows": self.skip_bad_rows or None,
+        }
+        return {name: value for name, value in keywords.items() if value is not None}
+
+    def flags(self) -> str:
+        """``keywords`` for a shell."""
+        return " ".join(as_flag(name, value) for name, value in self.keywords().items())
+
+    def _reference(self, position: int | None) -> str | int | None:
+        if position is None:
+            return None
+        name = self.names[position] if position < len(self.names) else ""
+        if self.format in (Format.JSON_LINES, Format.JSON_DOCUMENT):
+            return name
+        is_item = self.layout == "matrix" and position == self.item_column
+        plain = name.isprintable() and not is_position(name) and not is_item
+        if name and plain and self.names_are_certain and named(self.names, name) == [position]:
+            return name
+        return by_position(self.names, position)

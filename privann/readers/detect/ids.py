@@ -1,0 +1,109 @@
+"""Whether a column may be taken for the ids, which leave with no noise.
+
+One person's export looks much like a table of many: some column comes first, and its cells repeat.
+So a name has to say that the column holds users, or else its cells have to behave like ids.
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from privann.readers.description import Description
+from privann.readers.detect.columns import NAME_THE_USER, Columns
+from privann.readers.detect.sample import DATE, all_match, repeats
+from privann.readers.detect.words import is_actor, is_detail, is_person, is_serial, meaning
+from privann.readers.names import by_position, folded
+from privann.readers.options import Options, option
+from privann.sets.tokens import keys_of
+from privann.support.errors import BadValueError
+
+_CODE = r"^\S*[0-9]\S*$|^$"
+_YEAR = r"^(19|20)[0-9][0-9]$|^$"
+_MANY_HANDLES = 100
+# Beside these, a column called Name is not the name of the item: that would be a second one.
+_NAMED_ITEMS = re.compile(r"(item|product|movie|film|book|song|track|game)s?(name|title|list)?")
+
+
+def with_user_column(
+    description: Description, columns: Columns, options: Options, user: int, item: int
+) -> Description:
+    """The description with its ids in column ``user``, unless that might give items away."""
+    if options.user_column is not None:
+        return columns.noted(description, options, "user_column", user, "")
+    one_row_each = description.layout != "pairs" or options.splits_cells
+    evidence, is_sure = _evidence(columns, options, user, item, one_row_each)
+    if evidence is None:
+        raise BadValueError(
+            f"nothing shows that {columns.label(user)} holds users, and items that are taken for "
+            f"ids are sent with no protection; {NAME_THE_USER} ({columns.listing()})"
+        )
+    description = columns.noted(description, options, "user_column", user, evidence)
+    if is_sure:
+        return description
+    confirm = option("user_column", by_position(columns.names, user))
+    if not description.is_table_of_cells:
+        confirm = option("user_column", columns.names[user])
+    return replace(
+        description,
+        id_warning=f"the id column, {columns.label(user)}, is a guess, and ids are sent with no "
+        f"protection; confirm it with {confirm}, or if the file is one person's, pass "
+        f"{option('user')}",
+    )
+
+
+def _evidence(
+    columns: Columns, options: Options, user: int, item: int, one_row_each: bool
+) -> tuple[str | None, bool]:
+    """Why the column holds ids, if it does; and whether that is more than a guess."""
+    name = columns.names[user] if user < len(columns.names) else ""
+    kind = meaning(name)
+    if is_person(name):
+        return "its name says so", True
+    ids = columns.cells(user)
+    if kind == "user":  # an order or a playlist, which may have a telling name
+        return "its name says so", all_match(ids, _CODE)
+    is_described = kind in ("item", "items", "value", "time") or is_detail(name)
+    if (is_described and not is_actor(name)) or (len(ids) and all_match(ids, DATE)):
+        return None, False
+    if options.layout is not None and user <= columns.margin:
+        return "the layout puts it first", options.layout != "pairs"
+    if is_actor(name):
+        return "its name suggests it", False
+    if kind == "id":
+        return _of_plain_id(columns, user, item, one_row_each)
+    if one_row_each:
+        return "each row has it beside a list", False
+    if is_serial(name):
+        return ("its cells repeat" if repeats(ids) or options.layout else None), False
+    is_code = folded(name).endswith("id") or (all_match(ids, _CODE) and not all_match(ids, _YEAR))
+    is_handle = len(pc.unique(ids)) >= _MANY_HANDLES and all_match(ids, r"^\S*$")
+    items = columns.cells(item)
+    if (is_code or is_handle) and _has_several(ids, items) and _has_several(items, ids):
+        return "its cells have several items each, and share some", False
+    return None, False
+
+
+def _of_plain_id(
+    columns: Columns, user: int, item: int, one_row_each: bool
+) -> tuple[str | None, bool]:
+    """A column called id or Name may be that of the row or of the item."""
+    is_name = "name" in folded(columns.names[user])
+    beside = columns.names[item] if item < len(columns.names) else ""
+    is_plain = bool(_NAMED_ITEMS.fullmatch(folded(beside).rstrip("0123456789")))
+    if is_name and not is_plain and (meaning(beside) or is_detail(beside)):
+        return None, False
+    if one_row_each:
+        return "its name says so", is_plain and not is_name
+    if _has_several(columns.cells(user), columns.cells(item)):
+        return "its name suggests it, and its cells have several items each", False
+    return None, False
+
+
+def _has_several(owners: pa.Array, owned: pa.Array) -> bool:
+    """Whether some cell of one column stands beside different cells of the other."""
+    first, second = keys_of(owners), keys_of(owned)
+    order = np.argsort(first)
+    return bool(((np.diff(first[order]) == 0) & (np.diff(second[order]) != 0)).any())

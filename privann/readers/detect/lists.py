@@ -1,0 +1,118 @@
+"""Describing rows that each hold a set: where the id is, and where the items begin."""
+
+import re
+from dataclasses import replace
+
+import pyarrow.compute as pc
+
+from privann.readers.description import Description
+from privann.readers.detect.columns import NAME_THE_USER, Columns
+from privann.readers.detect.ids import with_user_column
+from privann.readers.detect.joined import commonest_mark, joined_refusal, refuse_lists
+from privann.readers.detect.layouts import holds_items
+from privann.readers.detect.markers import refuse_fillers
+from privann.readers.detect.sample import all_match, counts_up, repeats
+from privann.readers.detect.words import is_person, numbered_meaning, series_start
+from privann.readers.names import by_position
+from privann.readers.options import Options, option
+from privann.readers.sources.rows import Rows
+from privann.support.errors import BadValueError
+
+_FEWEST_SORTED_ROWS = 20
+
+
+def with_lists(
+    description: Description, columns: Columns, sample: Rows, options: Options
+) -> Description:
+    user = None
+    if description.layout == "lines":
+        user = columns.given(options, "user_column")
+        user = _id_column(columns, sample) if user is None else user
+    first = columns.given(options, "item_column")
+    if first is None:
+        first = _first_item(columns, user)
+        refuse_fillers(sample, first)
+    if user is not None and user >= first:
+        raise BadValueError(
+            f"in lines the id comes before the items, which begin at {option('item_column')}; "
+            f"give an earlier column to {option('user_column')}"
+        )
+    if options.item_separator is None and sample.widths.max() == first + 1:
+        _refuse_lone_lists(sample, first, options, has_ids=user is not None)
+    if user is not None:
+        description = with_user_column(description, columns, options, user, first)
+    elif options.user is None and _is_sorted(sample, first):
+        description = replace(
+            description,
+            id_warning="the baskets are sorted by their items, so their row numbers, which are "
+            "sent as ids with no protection, give items away; shuffle the rows, or add ids",
+        )
+    return columns.noted(description, options, "item_column", first, "the items begin there")
+
+
+def _id_column(columns: Columns, sample: Rows) -> int:
+    """Under a header such as ",0,1,2", the id is the index or the column after it."""
+    margin = columns.margin
+    is_indexed = margin and any(columns.names) and sample.row(0, margin)[-1:] != [""]
+    if not is_indexed or columns.meanings[margin] in ("user", "id"):
+        return margin
+    is_item = numbered_meaning(columns.names[margin]) == "item"
+    if is_item or not counts_up(sample.column(margin - 1)):
+        return margin - 1
+    if series_start(columns.names) != margin:
+        return margin
+    cells = sample.column(margin)[:2000]
+    if repeats(sample.column(margin)):
+        return margin - 1
+    later = sample[:2000].cells_from(margin + 1)[0]
+    shapes = {re.sub("[0-9]+", "0", cell) for cell in cells.to_pylist()}
+    is_apart = shapes.isdisjoint(re.sub("[0-9]+", "0", cell) for cell in later[:2000].to_pylist())
+    if counts_up(cells) or (len(shapes) == 1 and is_apart):
+        return margin
+    if holds_items(sample, margin) and not all_match(cells, "^[0-9.]*$"):
+        return margin - 1
+    raise BadValueError(
+        f"the ids may be the index, which is column {by_position(columns.names, margin - 1)}, or "
+        f"the column after it; {NAME_THE_USER}"
+    )
+
+
+def _first_item(columns: Columns, user: int | None) -> int:
+    """The column after the id; or under "id, date, item1, item2", that of the series."""
+    names = columns.names
+    first = columns.margin if user is None else user + 1
+    if user is None and is_person(names[first]) and series_start(names):
+        lines = option("layout", "lines")
+        raise BadValueError(f"{columns.label(first)} holds ids, which are not items; pass {lines}")
+    series = [i for i, name in enumerate(names) if name[-1:].isdigit()]
+    series = [i for i in series if i >= first and numbered_meaning(names[i]) == "item"]
+    if len(series) > 1 and any(names[series[-1] + 1 :]):
+        raise BadValueError(
+            f"{columns.label(series[-1] + 1)} follows the items and is none of them; remove it"
+        )
+    start = series[0] if len(series) > 1 else series_start(names)
+    if start is None or start <= first:
+        return first
+    # "item, item2, item3" leaves the number off its first name.
+    is_unnumbered = names[start].rstrip("0123456789 ._").lower() == names[start - 1].lower()
+    return max(first, start - 1) if is_unnumbered else start
+
+
+def _refuse_lone_lists(sample: Rows, first: int, options: Options, has_ids: bool) -> None:
+    """Sets of one item each are more likely lists whose separator was missed."""
+    items = sample.column(first)
+    refuse_lists(items, one_row_each=options.separator is None)
+    if has_ids and options.separator is None and (mark := commonest_mark(items)):
+        raise joined_refusal(mark)
+
+
+def _is_sorted(sample: Rows, first: int) -> bool:
+    cells = sample.column(first)
+    if len(cells) < _FEWEST_SORTED_ROWS or cells[0] == cells[-1]:
+        return False
+    orders = [cells, cells.cast("int64")] if all_match(cells, "^[0-9]{1,18}$") else [cells]
+    return any(
+        pc.all(compare(order[:-1], order[1:])).as_py()
+        for order in orders
+        for compare in (pc.less_equal, pc.greater_equal)
+    )

@@ -1,0 +1,120 @@
+"""Counts, labels and markers that stand among items, and would be read as more of them."""
+
+import re
+
+import numpy as np
+
+from privann.readers.detect.sample import counts_up, first_lists, repeats
+from privann.readers.names import by_position
+from privann.readers.options import Options, option
+from privann.readers.sources.rows import Rows
+from privann.support.errors import BadValueError
+
+_NUMBER = r"[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?"
+_ENTRY = rf"(?:qid|[0-9]+):{_NUMBER}"
+_LIBSVM = re.compile(rf"(?:{_NUMBER}(?:,{_NUMBER})*)?(?:(?:^|\s+){_ENTRY})*(?:\s+#.*)?")
+_CLOCK = re.compile(r"([01][0-9]|2[0-3]):[0-5][0-9]")
+_SPMF = {
+    "sequences, in which -1 and -2 are markers": r"(?:\S+\s+)+-1\s+-2|(?:[^-\s]\S*\s+)+-2",
+    "items with utilities, which follow the first colon": (
+        rf"[0-9]+(?: +[0-9]+)* *: *{_NUMBER} *: *{_NUMBER}(?: +{_NUMBER})*(?::[0-9]+)?"
+    ),
+    "patterns that it has mined": r".* #(?:SUP|UTIL): .*",
+}
+_PADDING = ("-1", "0", "-1.0", "0.0", "?", "-", "<pad>", "PAD", "[PAD]")
+_MISSING = ("NA", "N/A", "NaN", "nan", "None", "null", "NULL", "\\N", "<NA>")
+_BRACKETS = {"[": "]", "(": ")", "{": "}"}
+_ITEMS_ONLY = "write each set on a line with its items only"
+
+
+def refuse_notations(sample: bytes) -> None:
+    """The text formats of data mining tools, known by their lines."""
+    lines = [line.strip() for line in sample.decode().split("\n", 200)[:200]]
+    lines = [line for line in lines if line and line[0] not in "#%@"]
+    if len(lines) > 2 and re.fullmatch(r"[0-9]+ [0-9]+( [0-9]+)?", lines[0]):
+        lines = lines[1:]  # the size of the matrix
+    if not lines:
+        return
+    if all(map(_LIBSVM.fullmatch, lines)) and _has_features(lines):
+        raise BadValueError(
+            "it is in LIBSVM (SVMlight) format, whose labels and values are not items; load it "
+            "with sklearn.datasets.load_svmlight_file(path, zero_based=True), and save the matrix "
+            "with scipy.sparse.save_npz"
+        )
+    for content, pattern in _SPMF.items():
+        if all(re.fullmatch(pattern, line) for line in lines) and " " in "".join(lines):
+            raise BadValueError(f"it is in SPMF's format for {content}; {_ITEMS_ONLY}")
+
+
+def _has_features(lines: list[str]) -> bool:
+    """Whether cells such as 3:16 are index:value, and not times or verses."""
+    rows = [re.findall(_ENTRY, line) for line in lines]
+    entries = [entry for row in rows for entry in row]
+    if max(map(len, rows)) < 2 or all(map(_CLOCK.fullmatch, entries)):
+        return False
+    if not any(re.match(_ENTRY, line) for line in lines):
+        return True
+    indices = [[int(entry.split(":")[0][:18]) for entry in row if entry[0] != "q"] for row in rows]
+    return all(row == sorted(set(row)) for row in indices)
+
+
+def refuse_counts(rows: Rows, names: tuple[str, ...], margin: int, options: Options) -> None:
+    """A column that says how many items its row has."""
+    lists = first_lists(rows)
+    sizes = rows[: len(lists)].cells_from(margin)[1]
+    varies = sizes.min() < sizes.max()
+    if len(lists) < (2 if varies else 3):
+        return
+    for position in range(margin, margin + 3):
+        after = sizes - (position - margin) - 1
+        cells = [row[position] if position < len(row) else "" for row in lists]
+        if not all(cell in (str(n), f"{n}.0") for cell, n in zip(cells, after, strict=True)):
+            continue
+        is_first = position == margin
+        if is_first and options.layout == "lines" and counts_up(rows.column(position)):
+            return  # ids from 1, and sets that happen to grow with them
+        if not varies and (not is_first or after[0] < 3 or options.layout == "pairs"):
+            continue  # a user, an item or a value that happens to be 1 or 2
+        layout = "baskets" if is_first else "lines"
+        raise BadValueError(
+            f"column {position} counts the items of each row, and is neither an id nor an item; "
+            f"start after it with {option('layout', layout)} and "
+            f"{option('item_column', by_position(names, position + 1))}"
+        )
+    ends = [row[-1] for row in lists]
+    if varies and len(lists) > 3 and any(ends == [str(n - k) for n in sizes] for k in (1, 2)):
+        raise BadValueError(f"the last cell of each row counts its items; {_ITEMS_ONLY}")
+
+
+def refuse_fillers(rows: Rows, first: int, is_sets: bool = True) -> None:
+    """Markers that pad or end the rows of sets, and brackets that a separator has cut apart.
+
+    Rows that may yet be pairs can end in any value, so for them only a run of markers counts.
+    """
+    lists = [row[first:] for row in first_lists(rows) if row[first:]]
+    if len(lists) < 2:
+        return
+    is_even = len(set(map(len, lists))) == 1
+    for marker in {row[-1] for row in lists}.intersection(_PADDING + _MISSING):
+        counts = np.array([row.count(marker) for row in lists])
+        trails = all(
+            marker not in row[: len(row) - n] for row, n in zip(lists, counts, strict=True)
+        )
+        if is_sets:
+            is_plain = counts.max() > 1 or (marker in _MISSING and counts.sum() > 1)
+        else:
+            is_plain = counts.max() > 1 and len(lists[0]) > 3
+            is_plain &= len(set(counts)) > 2 or not repeats(rows.column(first))
+        pads = is_even and trails and is_plain and counts.min() < counts.max()
+        ends = is_sets and marker == "-1" and all(row[-1] == marker for row in lists)
+        if pads or ends:
+            raise BadValueError(
+                "the rows are padded or ended with a marker such as NA or -1, which would become "
+                "an item; save them with those cells empty"
+            )
+    wrapped = all(row[-1].rstrip(",")[-1:] == _BRACKETS.get(row[0][:1]) for row in lists)
+    if is_sets and wrapped and any(row[0][-1] not in _BRACKETS.values() for row in lists):
+        raise BadValueError(
+            "brackets round each row's items would become parts of the first and the last; "
+            "remove them, or save the sets as JSON Lines"
+        )

@@ -1,0 +1,130 @@
+"""Finding what divides the cells of delimited text."""
+
+import re
+from dataclasses import replace
+
+from privann.readers.description import Description
+from privann.readers.detect.headers import known_header
+from privann.readers.detect.markers import refuse_notations
+from privann.readers.detect.sample import NUMBER, all_match, usual
+from privann.readers.names import is_position, named
+from privann.readers.options import SPACES, WHOLE, Options, option
+from privann.readers.sources import text
+from privann.readers.sources.rows import Rows, split
+from privann.sets.tokens import matching
+from privann.support.errors import BadValueError, quoted
+
+_NAMES = {"\t": "tab", "::": '"::"', ";": "semicolon", "|": '"|"', ",": "comma", SPACES: "spaces"}
+_DECLARATION = re.compile(rb'"?sep=([\t!#-~])"?[,;]*\n', re.IGNORECASE)  # Excel's
+
+
+def with_separator(description: Description, head: bytes, options: Options) -> Description:
+    """``head`` holds the first whole lines below those to skip."""
+    sample = head[: head.find(b"\n", text.SAMPLE_BYTES) + 1] or head
+    if len(sample) > 1 << 20:  # one very long line
+        sample = sample[: 1 << 20].decode(errors="ignore").encode() + b"\n"
+    if options.item_column is None and options.item_separator is None:
+        refuse_notations(sample)
+    if declared := _DECLARATION.match(sample):
+        description = replace(description, skip_lines=description.skip_lines + 1)
+    separator = options.separator or (declared[1].decode() if declared else _guess(sample, options))
+    description = replace(description, separator=separator)
+    name = "none" if separator == WHOLE else _NAMES.get(separator, quoted(separator))
+    if options.separator:
+        return description.stating("separator", name)
+    if declared:
+        return description.stating("separator", name, "the first line declares it")
+    evidence = "no mark divides most lines" if separator == WHOLE else "it divides the lines best"
+    return description.guessing("separator", name, evidence)
+
+
+def _guess(sample: bytes, options: Options) -> str:
+    splits = {separator: split(sample, separator, 1)[0] for separator in _NAMES}
+    splits = {s: rows for s, rows in splits.items() if len(rows) and rows.counts.max() > 1}
+    is_own_table = options.user is not None and options.layout in (None, "pairs")
+    if is_own_table:
+        splits = {s: rows for s, rows in splits.items() if _divides_own(s, rows, options)}
+    if options.header is not False and options.layout != "baskets":
+        headed = {s: rows[at:] for s, rows in splits.items() if (at := _header(rows, options)) >= 0}
+        splits = headed or splits
+    splits = {s: rows for s, rows in splits.items() if not _inside_cells(s, splits)}
+    if options.splits_cells:
+        splits = _outside_lists(splits, options)
+    if not splits:
+        return WHOLE if is_own_table else ","
+    ragged = options.layout in ("lines", "baskets")
+    fits = {separator: _fit(rows, ragged) for separator, rows in splits.items()}
+    # Spaces are common inside cells, so they count only where nothing else divides most rows.
+    marks = [s for s in fits if s != SPACES and fits[s][-1] >= 0.5]
+    rivals = [s for s in marks or fits if fits[s] == max(fits[r] for r in marks or fits)]
+    if ragged and not marks and SPACES in fits:
+        rivals = [s for s in fits if s != "\t"]
+    if len(rivals) > 1 and rivals[0] != "\t":
+        return _outer(rivals[0], rivals[1], splits)
+    return rivals[0]
+
+
+def _divides_own(separator: str, rows: Rows, options: Options) -> bool:
+    """One person's file is often a plain list, whose items have spaces and commas in them."""
+    column = options.item_column
+    names_it = isinstance(column, str) and not is_position(column)
+    if names_it and separator != SPACES and known_header(rows, options) is not None:
+        return True
+    if separator != SPACES:
+        return (rows.counts > 1).mean() >= 0.5
+    if names_it and named([" ".join(rows.row(0, 50))], str(column)):
+        return False
+    body = rows[1:] if len(rows) > 1 else rows
+    if all_match(body.cells_from(0)[0], NUMBER):
+        return True
+    return column is not None and column != 0 and rows.counts.min() == rows.counts.max()
+
+
+def _outside_lists(splits: dict[str, Rows], options: Options) -> dict[str, Rows]:
+    """The separators that may divide cells, given what divides the items within one."""
+    inner = (options.item_separator, SPACES)
+    outer = {s: rows for s, rows in splits.items() if s not in inner and (rows.counts > 1).all()}
+    return outer or splits
+
+
+def _header(rows: Rows, options: Options) -> int:
+    found = known_header(rows, options)
+    return -1 if found is None or _fit(rows[found:], True)[0] <= 0.5 else found
+
+
+def _fit(rows: Rows, ragged: bool) -> tuple[float, ...]:
+    """The share of rows that have the usual width, if that matters, and that are divided at all."""
+    divided = float((rows.counts > 1).mean())
+    width = usual(rows.counts)
+    return (divided,) if ragged else (float((rows.counts == width).mean()) * (width > 1), divided)
+
+
+def _inside_cells(separator: str, splits: dict[str, Rows]) -> bool:
+    """Whether another separator explains every such mark: as a decimal comma, or as quoted."""
+    if separator == SPACES:
+        return False
+    for other, rows in splits.items():
+        if other != separator and (rows.counts > 1).mean() > 0.5:
+            cells = rows.cells_from(0)[0]
+            holding = cells.filter(matching(cells, re.escape(separator)))
+            decimals = separator == "," and matching(holding, r"^-?[0-9.]+,[0-9]+$").all()
+            if decimals and len(holding) and (other != SPACES or usual(rows.widths) > 2):
+                return not matching(rows.column(0), ",[0-9]*[1-9]").any()
+            cut = splits[separator].cells
+            if matching(cut, '^[^"].*"').any() and not matching(cells, '"').any():
+                return True
+    return False
+
+
+def _outer(one: str, other: str, splits: dict[str, Rows]) -> str:
+    """Of two marks that fit as well, the one that comes once in each line, as in 7,11|12|13."""
+    for outer, inner in ((one, other), (other, one)):
+        halves, pieces = splits[outer], splits[inner]
+        varies = pieces.counts.min() < pieces.counts.max()
+        once = (halves.counts == 2).all()
+        if varies and once and not matching(halves.column(0), re.escape(inner)).any():
+            return outer
+    raise BadValueError(
+        f"the cells may be separated by {_NAMES[one]} or by {_NAMES[other]}; "
+        f"name the separator with {option('separator')}"
+    )

@@ -1,0 +1,117 @@
+"""What the names in a header mean."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+from privann.readers.names import folded
+
+
+def _set_of(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_WORDS = {
+    "user": "user uid usr customer cust client member person listener reader visitor reviewer "
+    "viewer player account subscriber buyer shopper student patient device profile session basket "
+    "cart order transaction invoice playlist set benutzer nutzer kunde kunden utilisateur usuario "
+    "cliente utente gebruiker",
+    "item": "item iid movie film artist product prod track song album book isbn asin sku article "
+    "game video page url tag business venue place anime stock stockcode content element token "
+    "artikel produkt produit producto articulo prodotto",
+    "value": "rating weight value score count play playcount listen listencount star quantity qty "
+    "amount frequency freq bookrating bewertung wert anzahl valeur valor",
+    "time": "timestamp time date datetime ts createdat datum",
+    "index": "index idx row rowid unnamed level",
+    "id": "id name",
+}
+_MEANINGS = {word: meaning for meaning, words in _WORDS.items() for word in words.split()}
+_SUFFIX = re.compile(r"(id|idx|index|name|no|nr|number|code|key|title|hash)$")
+# Columns that describe an item or an event. They repeat in one person's export just as ids do.
+_DETAILS = _set_of(
+    "title author writer composer director actor cast singer band albumartist artistname "
+    "publisher label studio genre category subcategory type kind class brand maker manufacturer "
+    "model vendor seller merchant store shop aisle department shelf bookshelf series season "
+    "episode year month day week weekday hour release released duration length runtime price cost "
+    "total status language country city region location format platform channel domain host "
+    "subject topic description note comment review size color colour unit rank position added "
+    "watched played titel autor jahr kategorie marke preis interpret titre auteur annee titulo "
+    "genero"
+)
+# Words for who acts, which are too common as items to mark a row as a header.
+_ACTORS = _set_of(
+    "who wer qui source src from fromnode sourcenode node follower sender owner participant "
+    "respondent guest employee learner pupil donor voter patron borrower fan household email "
+    "login nick nickname screen handle rater contributor editor consumer purchaser attendee "
+    "tester kid child people individual employer candidate applicant steam uuid guid pid cid sid "
+    "tid"
+)
+_PEOPLE = _set_of(
+    "user uid usr customer cust client member person listener visitor reviewer viewer subscriber "
+    "buyer shopper student patient benutzer nutzer kunde kunden utilisateur usuario cliente "
+    "utente gebruiker"
+)
+_SERIAL = re.compile(r"(col|column|field|var|v|x|f|c|unnamed|indexlevel)?[0-9]+|[a-z]?")
+
+
+@lru_cache(maxsize=256)
+def meaning(name: str) -> str | None:
+    """A key of ``_WORDS``, "items" for a name such as "movies", or None."""
+    word = re.sub(r"^(unnamed|level)\d+$", r"\1", folded(name))
+    for stem in (word, word.removesuffix("s"), word.removesuffix("list")):
+        for form in (stem, _SUFFIX.sub("", stem), stem.removeprefix("id")):
+            if found := _MEANINGS.get(form):
+                return "items" if found == "item" and stem != word else found
+    return None
+
+
+def numbered_meaning(name: str) -> str | None:
+    """The meaning of one name in a series, such as item1 or "Item 2"."""
+    return meaning(folded(name).rstrip("0123456789"))
+
+
+def _is_among(name: str, words: frozenset[str]) -> bool:
+    word = folded(name)
+    forms = (word, word.removesuffix("s"), re.sub("ies$", "y", word), word.rstrip("0123456789"))
+    return any(form in words or _SUFFIX.sub("", form) in words for form in forms)
+
+
+def is_person(name: str) -> bool:
+    return _is_among(name, _PEOPLE) or folded(name).removeprefix("id") in _PEOPLE
+
+
+def is_actor(name: str) -> bool:
+    return _is_among(name, _ACTORS)
+
+
+def is_detail(name: str) -> bool:
+    """Whether a name such as "Genre" or "Date Added" describes an item or an event."""
+    parts = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name[:200])
+    if parts and parts[-1].lower() == "id":
+        return False
+    if any(meaning(part) in ("time", "value") for part in parts):
+        return True
+    return any(_is_among(part, _DETAILS) for part in [name, *parts[-1:]])
+
+
+def is_serial(name: str) -> bool:
+    """Whether a name such as V1, 0 or b says no more than the column's position does."""
+    return bool(_SERIAL.fullmatch(folded(name))) and folded(name).isascii()
+
+
+def is_known(name: str) -> bool:
+    return bool(meaning(name)) or is_detail(name)
+
+
+def series_start(names: Sequence[str]) -> int | None:
+    """Where the names begin that count up to the last, as "Item 1", "Item 2" or 0, 1, 2 do."""
+    names = names[: max((i + 1 for i, name in enumerate(names) if name), default=0)]
+    parts = [re.fullmatch(r"(\D*)([0-9]{1,6})", folded(name)) for name in names]
+    start = len(names) - 1
+    while start > 0:
+        before, here = parts[start - 1], parts[start]
+        if not (before and here and before[1] == here[1] and int(before[2]) + 1 == int(here[2])):
+            break
+        start -= 1
+    first = parts[start] if 0 <= start < len(names) - 1 else None
+    return start if first and int(first[2]) <= 2 else None

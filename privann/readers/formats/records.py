@@ -1,0 +1,122 @@
+"""JSON: records that each hold a pair or a list, or an object from id to list."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from privann.readers.formats.collect import Collector, Fault, Items
+from privann.readers.formats.joined import split_items
+from privann.readers.formats.values import bad_values, numbers_in
+from privann.readers.options import WHOLE
+from privann.readers.sources.json_values import ABSENT, Entries, Invalid, field
+from privann.readers.sources.part import Part
+from privann.sets.tokens import Flaw
+from privann.sets.typed import object_tokens
+from privann.support.errors import quoted
+
+
+class _Causes:
+    """Why entries of a block are bad. The first cause found for each is the one to tell."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self._count = len(values)
+        self._causes = {i: value.cause for i, value in enumerate(values) if type(value) is Invalid}
+
+    def only(self, kind: type, values: list[Any], cause: str) -> list[Any]:
+        """``values``, with an empty ``kind`` for each that is of another kind, and so bad."""
+        wrong = [i for i, value in enumerate(values) if type(value) is not kind]
+        return self._replaced(values, wrong, kind(), cause)
+
+    def field(self, records: list[dict[str, Any]], key: str) -> list[Any]:
+        try:
+            return [record[key] for record in records]
+        except KeyError:
+            values = [field(record, key) for record in records]
+        absent = [i for i, value in enumerate(values) if value is ABSENT]
+        return self._replaced(values, absent, None, f"there is no key {quoted(key)}")
+
+    def fault(self) -> Fault:
+        rows = np.zeros(self._count, bool)
+        rows[list(self._causes)] = True
+        return Fault(rows, self._causes.__getitem__)
+
+    def _replaced(self, values: list[Any], rows: list[int], blank: Any, cause: str) -> list[Any]:
+        values = list(values)
+        for row in rows:
+            self._causes.setdefault(row, cause)
+            values[row] = blank
+        return values
+
+
+def read_records(part: Part, collector: Collector) -> None:
+    add = _add_records if collector.description.names else _add_bare
+    for entries in part.entries(collector.description):
+        add(entries, collector)
+
+
+def _add_records(entries: Entries, collector: Collector) -> None:
+    description = collector.description
+    causes = _Causes(entries.values)
+    records = causes.only(dict, entries.values, "it is not an object")
+    users = None
+    if description.user_column is not None:
+        ids = causes.field(records, description.names[description.user_column])
+        users = object_tokens(ids, "id")
+    key = description.names[description.item_column or 0]
+    cells = causes.field(records, key)
+    faults = []
+    if description.layout != "pairs":
+        items = _lists(causes.only(list, cells, f"{quoted(key)} is not a list"))
+    else:
+        items = Items(object_tokens(cells, "item"))
+    if description.item_separator != WHOLE:
+        flaws = items.tokens.flaws
+        unsplit = ~np.isin(flaws, [Flaw.NONE, Flaw.EMPTY, Flaw.LONG])
+        faults.append(Fault(unsplit, lambda row: Flaw(flaws[row]).cause("item")))
+        texts = [None if bad else cell for cell, bad in zip(cells, unsplit, strict=True)]
+        pieces, sizes, elided = split_items(_as_text(texts), description.item_separator)
+        items = Items(object_tokens(pieces.to_pylist(), "item"), sizes)
+        faults.append(elided)
+    if description.value_column is not None:
+        texts = _as_text(causes.field(records, description.names[description.value_column]))
+        values = numbers_in(texts, description)
+        faults.append(bad_values(values, texts))
+        items = replace(items, values=items.spread(values))
+    collector.add(np.array(entries.places), users, items, [causes.fault(), *faults])
+
+
+def _add_bare(entries: Entries, collector: Collector) -> None:
+    """Entries that are not records: objects from id to list, lists of items, or single items."""
+    layout = collector.description.layout
+    places, keys, values = [], [], []
+    for place, value in zip(entries.places, entries.values, strict=True):
+        members = value.items() if isinstance(value, dict) else [(None, value)]
+        for number, (key, member) in enumerate(members):
+            places.append(place + number if entries.is_piece else place)
+            keys.append(key)
+            values.append(member)
+    causes = _Causes(values)
+    if layout == "pairs":
+        items = Items(object_tokens(values, "item"))
+    else:
+        items = _lists(causes.only(list, values, "it does not hold a list of items"))
+    users = object_tokens(keys, "id") if layout == "lines" else None
+    collector.add(np.array(places, np.int64), users, items, [causes.fault()])
+
+
+def _lists(lists: list[list[Any]]) -> Items:
+    tokens = object_tokens([item for items in lists for item in items], "item")
+    return Items(tokens, np.fromiter(map(len, lists), np.int64, len(lists)))
+
+
+def _as_text(values: list[Any]) -> pa.Array:
+    def text(value: Any) -> str | None:
+        if isinstance(value, str):
+            return value.encode(errors="replace").decode()
+        if isinstance(value, list | dict):
+            return "…"  # it may hold items, which are not to be quoted
+        return None if value is None else repr(int(value) if isinstance(value, bool) else value)
+
+    return pa.array([text(value) for value in values], pa.large_string())

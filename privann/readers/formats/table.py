@@ -1,0 +1,121 @@
+"""Reading rows of cells as pairs, lines, baskets or a matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from privann.readers.formats.cells import cell_tokens
+from privann.readers.formats.collect import Collector, Fault, Items, of_their_rows
+from privann.readers.formats.joined import split_items
+from privann.readers.formats.values import bad_values, entries_in, numbers_in
+from privann.readers.options import WHOLE
+from privann.readers.sources.part import Part
+from privann.readers.sources.rows import COMMENT, TOTALS, Rows, data_rows
+from privann.sets.batch import offsets_of
+from privann.sets.tokens import Tokens, matching, text_buffers
+from privann.support.errors import plural
+
+
+def read_table(part: Part, collector: Collector) -> None:
+    description = collector.description
+    items_of = {"pairs": _pairs, "matrix": _matrix}.get(description.layout or "", _lists)
+    for rows in data_rows(part.rows(description), description.header, collector.remark):
+        users = None
+        faults = _not_data(rows)
+        if description.user_column is not None:
+            ids = rows.column(description.user_column)
+            users = _tokens(ids, "id", collector)
+            if description.layout != "lines":
+                faults.append(_total(ids))
+        items, more = items_of(rows, collector)
+        collector.add(rows.lines, users, items, faults + more)
+
+
+def _pairs(rows: Rows, collector: Collector) -> tuple[Items, list[Fault]]:
+    description = collector.description
+    faults = [_misshapen(rows, collector)]
+    cells = rows.column(description.item_column or 0)
+    sizes = None
+    if description.item_separator != WHOLE:
+        cells, sizes, elided = split_items(cells, description.item_separator)
+        faults.append(elided)
+    items = Items(_tokens(cells, "item", collector), sizes)
+    if description.value_column is not None:
+        cells = rows.column(description.value_column)
+        values = numbers_in(cells, description)
+        faults.append(bad_values(values, cells))
+        items = replace(items, values=items.spread(values))
+    return items, faults
+
+
+def _lists(rows: Rows, collector: Collector) -> tuple[Items, list[Fault]]:
+    description = collector.description
+    cells, sizes = rows.cells_from(description.item_column or 0)
+    faults = []
+    if description.item_separator != WHOLE:
+        cells, counts, elided = split_items(cells, description.item_separator)
+        faults.append(of_their_rows(elided, sizes))
+        sizes = np.diff(offsets_of(counts)[offsets_of(sizes)])
+    return Items(_tokens(cells, "item", collector), sizes), faults
+
+
+def _matrix(rows: Rows, collector: Collector) -> tuple[Items, list[Fault]]:
+    description = collector.description
+    first = description.item_column or 0
+    names = list(description.names[first:])
+    if not description.header:
+        names = list(map(str, range(len(names))))
+    places, sizes = rows.filled_from(first)
+    cells = rows.cells.take(places)
+    values = entries_in(cells, description)
+    faults = [
+        _misshapen(rows, collector),
+        of_their_rows(bad_values(values, cells, shown=False), sizes),
+    ]
+    present = values != 0
+    sizes = np.diff(offsets_of(present)[offsets_of(sizes)])
+    columns = np.minimum(places[present] - np.repeat(rows.starts + first, sizes), len(names))
+    # A row that is too long is bad anyway, and points at one more name.
+    tokens = _tokens(pa.array([*names, ""], pa.large_string()), "item", collector)
+    return Items(tokens.at(columns), sizes, values[present]), faults
+
+
+def _not_data(rows: Rows) -> list[Fault]:
+    """The faults that a row can have in any layout."""
+    data, offsets = text_buffers(rows.cells)
+    comments = np.isin(data.take(offsets[rows.starts]), list(b"#%/`"))
+    if comments.any():
+        comments &= matching(rows.column(0), COMMENT)
+    return [
+        Fault(rows.unclosed, lambda row: "a quotation mark opens and is not closed"),
+        Fault(comments, lambda row: "it looks like a comment, which belongs above the table"),
+    ]
+
+
+def _total(users: pa.Array) -> Fault:
+    """A spreadsheet's last row, whose sums would pass for an item and a value."""
+    bad = np.zeros(len(users), bool)
+    bad[-1] = users[-1].as_py() in TOTALS and pc.index(users, users[-1]).as_py() == len(users) - 1
+    return Fault(bad, lambda row: "it looks like a row of totals")
+
+
+def _misshapen(rows: Rows, collector: Collector) -> Fault:
+    width = len(collector.description.names)
+    bad = rows.widths > width
+    if collector.description.separator:  # a worksheet does not hold its last empty cells
+        bad |= rows.counts < width
+    return Fault(
+        bad, lambda row: f"it has {plural(rows.counts[row], 'cell')} where the table has {width}"
+    )
+
+
+def _tokens(cells: pa.Array, role: str, collector: Collector) -> Tokens:
+    if (text_buffers(cells)[0] == ord("\n")).any():
+        # Two stray quotation marks look the same, and would swallow the rows between them.
+        collector.remark(f"quoted {role}s run over several lines")
+    if role == "item":
+        return cell_tokens(cells, role, collector.remark)
+    coded = cells.dictionary_encode()
+    return cell_tokens(coded.dictionary, role, collector.remark).at(coded.indices.to_numpy())

@@ -1,0 +1,57 @@
+"""The values of pairs, and the cells of a matrix."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from privann.readers.description import Description, SampleMisledError
+from privann.readers.formats.collect import Fault
+from privann.readers.sources.numbers import FLAGS, distinct, readings
+from privann.readers.sources.rows import NO_RESULT, NOT_TEXT
+from privann.sets.tokens import Flaw
+from privann.support.errors import quoted
+
+
+def numbers_in(cells: pa.Array, description: Description) -> NDArray[np.float64]:
+    """The number in each cell of text, or NaN."""
+    texts, index = distinct(cells)
+    return _numbers(texts, description)[index]
+
+
+def entries_in(cells: pa.Array, description: Description) -> NDArray[np.float64]:
+    """As ``numbers_in``, with 1 and 0 for the words that say yes and no."""
+    texts, index = distinct(cells)
+    flags = pc.index_in(pc.utf8_lower(texts), pa.array(list(FLAGS), texts.type))
+    spelt = pc.coalesce(pa.array(list(FLAGS.values()), texts.type).take(flags), texts)
+    return _numbers(spelt, description)[index]
+
+
+def _numbers(texts: pa.Array, description: Description) -> NDArray[np.float64]:
+    both = readings(texts)
+    by_point, by_comma = np.isfinite(both["."]), np.isfinite(both[","])
+    if description.decimal is None:
+        surprises = by_point & by_comma & (both["."] != both[","])
+        numbers = np.where(by_point, both["."], both[","])
+    else:
+        numbers = both[description.decimal]
+        surprises = (by_point | by_comma) & ~np.isfinite(numbers)
+    if description.decimal_is_presumed and surprises.any():
+        raise SampleMisledError
+    return numbers
+
+
+def bad_values(values: NDArray[np.float64], cells: pa.Array, shown: bool = True) -> Fault:
+    """The cells that hold no number. A refusal quotes one if it may be ``shown``."""
+
+    def cause(row: int) -> str:
+        cell = cells[row].as_py()
+        if cell in (None, ""):
+            return "the value is empty"
+        if cell == NO_RESULT:
+            return Flaw.FORMULA.cause("value")
+        if not shown:
+            return "a cell is not a number, true, false or empty"
+        return f"the value {quoted(str(cell).lstrip(NOT_TEXT))} is not a number"
+
+    return Fault(~np.isfinite(values), cause)

@@ -1,0 +1,93 @@
+"""JSON, block by block: the lines of JSON Lines, or the members of one array or object."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from privann.readers.names import named
+from privann.readers.sources.kernels import last_member_end
+from privann.readers.sources.text import whole_lines
+from privann.support.errors import BadValueError
+from privann.support.limits import MAX_LINE_BYTES
+from privann.support.strict_json import parse_json
+
+ABSENT = object()
+
+_AS_PAIRS = 'write a record such as {"user": …, "item": …} for each pair, one a line'
+
+
+@dataclass(frozen=True)
+class Invalid:
+    """In place of a line that is not JSON."""
+
+    cause: str
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Values and their numbers from 1. A piece of an object is one value, and ``is_piece``."""
+
+    places: list[int]
+    values: list[Any]
+    is_piece: bool = False
+
+
+def of_lines(blocks: Iterator[bytes]) -> Iterator[Entries]:
+    line = 0
+    for block in whole_lines(blocks, _AS_PAIRS):
+        entries = Entries([], [])
+        for text in block.decode().split("\n")[:-1]:
+            line += 1
+            if text := text.strip(" \t\ufeff"):
+                entries.places.append(line)
+                try:
+                    entries.values.append(parse_json(text))
+                except BadValueError as error:
+                    entries.values.append(Invalid(str(error)))
+        if entries.values:
+            yield entries
+
+
+def of_document(blocks: Iterator[bytes]) -> Iterator[Entries]:
+    """A document is cut between its members, so that it is never held whole."""
+    done = 0
+    for text in _pieces(blocks):
+        try:
+            piece = parse_json(text.decode())
+        except BadValueError as error:
+            place = f"after entry {done:,}: " if done else ""
+            raise BadValueError(f"{place}{error}; correct it, or get a fresh copy") from None
+        if isinstance(piece, dict):
+            yield Entries([done + 1], [piece], is_piece=True)
+        elif piece:
+            yield Entries(list(range(done + 1, done + 1 + len(piece))), piece)
+        done += len(piece)
+
+
+def _pieces(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    data = next(blocks, b"")
+    for following in filter(None, blocks):
+        data = data.lstrip()
+        if end := last_member_end(np.frombuffer(data, np.uint8)):
+            yield data[:end] + (b"]" if data.startswith(b"[") else b"}")
+            data = data[:1] + data[end + 1 :]
+        elif len(data) > MAX_LINE_BYTES:
+            raise BadValueError(
+                f"an entry is longer than the limit of {MAX_LINE_BYTES:,} bytes; {_AS_PAIRS}"
+            )
+        data += following
+    yield data
+
+
+def field(record: dict[str, Any], key: str) -> Any:
+    """The value under a key, under one spelt much like it, or at a path such as track.name."""
+    if key in record:
+        return record[key]
+    outer, dot, inner = key.partition(".")
+    if dot and isinstance(record.get(outer), dict):
+        return field(record[outer], inner)
+    keys = list(record)
+    found = named(keys, key)
+    return record[keys[found[0]]] if len(found) == 1 else ABSENT

@@ -1,0 +1,187 @@
+"""The columns of a Parquet file, in blocks of bounded size."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from typing import BinaryIO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from privann.readers.description import Description
+from privann.readers.sources.packing import check_expansion
+from privann.sets.typed import is_list, is_text
+from privann.support.errors import BadValueError, PrivannError, quoted
+from privann.support.progress import Advance
+
+_BLOCK_VALUES = 1 << 20
+_FEW_ROWS = 1 << 13  # for lists, and for text that is spelt out
+_MOST_BLOCKS_IN_A_GROUP = 4
+_AS_TEXT = "if you trust it, save it as text"
+_DELTAS = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
+_ARROW_ERRORS = (pa.ArrowException, OSError, ValueError)
+
+
+@contextmanager
+def _damage_refused() -> Iterator[None]:
+    try:
+        yield
+    except PrivannError:
+        raise
+    except _ARROW_ERRORS:  # Arrow's message may quote an item
+        raise BadValueError(
+            "not a readable Parquet file: it is damaged, cut short or encrypted; get a fresh copy"
+        ) from None
+
+
+def holds_text(kind: pa.DataType) -> bool:
+    return is_text(kind.value_type if pa.types.is_dictionary(kind) else kind)
+
+
+def holds_numbers(kind: pa.DataType) -> bool:
+    types = pa.types
+    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null
+    return any(test(kind.value_type if types.is_dictionary(kind) else kind) for test in tests)
+
+
+def matrix_columns(description: Description) -> list[str]:
+    """The names of the items of a matrix. pandas stores a table's index last."""
+    return [
+        name
+        for position, name in enumerate(description.names)
+        if position >= (description.item_column or 0)
+        and position != description.user_column
+        and not name.startswith("__index_level_")
+    ]
+
+
+class ParquetTable:
+    """An open Parquet file, which takes ``size`` bytes on disk."""
+
+    def __init__(self, file: BinaryIO, size: int, advance: Advance | None) -> None:
+        import pyarrow.parquet as pq
+
+        self._open = pq.ParquetFile
+        self._file = file
+        self._size = size
+        self._advance = advance
+        with _damage_refused():
+            self._plain = self._open(file)
+            self.schema: pa.Schema = self._plain.schema_arrow
+            self.names: list[str] = self.schema.names
+            metadata = self._plain.metadata
+            self._groups = [metadata.row_group(n) for n in range(metadata.num_row_groups)]
+            self._leaves: list[str] = [leaf.path for leaf in self._plain.schema]
+            # Read as dictionaries, long texts that repeat are held once.
+            self._coded = [c.path for c in self._plain.schema if c.physical_type == "BYTE_ARRAY"]
+        self.rows: int = metadata.num_rows
+        self._delta_bytes: int | None = None
+        self._checked_lists: set[str] = set()
+        # Runs and dictionaries let a few bytes stand for any number of values, at 8 bytes each.
+        rows = max(self.rows, sum(group.num_rows for group in self._groups))
+        unpacked = sum(group.total_byte_size for group in self._groups)
+        check_expansion(max(8 * rows, unpacked), size, _AS_TEXT)
+
+    def first_texts(self, name: str, most: int, longest: int) -> pa.Array:
+        """A sample of a column as text: ``most`` cells, each cut to ``longest`` characters."""
+        self._check([name])
+        groups = range(len(self._groups))
+        texts = [pa.array([], pa.large_string())]
+        with _damage_refused():
+            for batch in chain.from_iterable(self._batches(n, [name], most) for n in groups):
+                coded = batch.column(0).dictionary_encode()
+                entries = coded.dictionary.cast(pa.large_string())
+                texts.append(pc.utf8_slice_codeunits(entries, 0, longest).take(coded.indices))
+                if sum(map(len, texts)) >= most:
+                    break
+        return pa.concat_arrays(texts)[:most].fill_null("")
+
+    def blocks(self, names: Sequence[str]) -> Iterator[list[pa.Array]]:
+        self._check(names)
+        has_lists = any(is_list(self.schema.field(name).type) for name in names)
+        step = _FEW_ROWS if has_lists else _BLOCK_VALUES // max(len(names) // 3, 1)
+        rows = 0
+        with _damage_refused():
+            for number, group in enumerate(self._groups):
+                # A dictionary grows through its row group and comes whole with every block, so
+                # the time is linear only if a group has a bounded number of blocks.
+                least = group.num_rows // _MOST_BLOCKS_IN_A_GROUP + 1 if self._coded else 1
+                for batch in self._batches(number, names, max(step, least)):
+                    yield [batch.column(name) for name in names]
+                    rows += len(batch)
+                    if self._advance:
+                        self._advance(self._size * len(batch) // max(self.rows, rows, 1))
+        if rows != self.rows:
+            raise BadValueError("it does not hold the rows that it declares; get a fresh copy")
+
+    def _batches(self, group: int, names: Sequence[str], step: int) -> Iterator[pa.RecordBatch]:
+        done = 0
+        try:
+            for batch in self._decoded(group, names, step):
+                yield batch
+                done += len(batch)
+        except _ARROW_ERRORS as error:
+            if isinstance(error, PrivannError) or not self._uncode_deltas(names):
+                raise
+            for batch in self._decoded(group, names, step):
+                if done < len(batch):
+                    yield batch.slice(done)
+                done = max(done - len(batch), 0)
+
+    def _decoded(self, group: int, names: Sequence[str], step: int) -> Iterator[pa.RecordBatch]:
+        table = self._open(
+            self._file,
+            metadata=self._plain.metadata,
+            read_dictionary=self._coded,
+            page_checksum_verification=True,
+        )
+        if self._delta_bytes is not None:
+            step = min(step, 8 * _FEW_ROWS)
+        for batch in table.iter_batches(step, [group], list(names), use_threads=False):
+            batch.validate(full=True)
+            if self._delta_bytes is not None:  # each text may repeat most of the one before
+                self._delta_bytes += batch.nbytes
+                check_expansion(self._delta_bytes, self._size, _AS_TEXT)
+            yield batch
+
+    def _uncode_deltas(self, names: Sequence[str]) -> bool:
+        """Arrow cannot read delta-encoded text as a dictionary. True if there is any."""
+        deltas = {
+            self._leaves[leaf]
+            for leaf in self._scanned(names)
+            if any(_DELTAS.intersection(group.column(leaf).encodings) for group in self._groups)
+        }
+        if deltas.isdisjoint(self._coded):
+            return False
+        self._coded = [path for path in self._coded if path not in deltas]
+        self._delta_bytes = self._delta_bytes or 0
+        return True
+
+    def _scanned(self, names: Sequence[str]) -> list[int]:
+        """The leaves of these columns, whose metadata it is then safe to ask for.
+
+        Asking for damaged metadata aborts the process. A scan meets the same damage first, raises
+        an exception for it, and keeps no values.
+        """
+        starts = tuple(f"{name}." for name in names)
+        leaves = [i for i, path in enumerate(self._leaves) if f"{path}.".startswith(starts)]
+        self._plain.scan_contents([self._leaves[leaf] for leaf in leaves], _FEW_ROWS)
+        return leaves
+
+    def _check(self, names: Sequence[str]) -> None:
+        for name in names:
+            found = self.schema.get_all_field_indices(name)
+            if len(found) > 1:
+                raise BadValueError("two columns have the same name; rename one")
+            if not found:
+                raise BadValueError(
+                    f"it lacks the column {quoted(name)} of the other parts; keep only parts of "
+                    f"one table in the folder"
+                )
+            # Lists are decoded whole, and a single one may declare billions of items.
+            if is_list(self.schema.field(name).type) and name not in self._checked_lists:
+                with _damage_refused():
+                    leaves = self._scanned([name])
+                    items = sum(g.column(leaf).num_values for g in self._groups for leaf in leaves)
+                check_expansion(8 * items, self._size, _AS_TEXT)
+                self._checked_lists.add(name)
