@@ -12,8 +12,6 @@ from privann.support.threads import map_threads
 
 Keys = NDArray[np.int64]
 
-_BLOCK_ITEMS = 1 << 17
-
 
 def item_blocks(offsets: NDArray[np.int64], items: int, rows: int) -> list[slice]:
     """Runs of sets, each with about ``items`` items and at most ``rows`` sets."""
@@ -34,11 +32,13 @@ class RawSets:
     Attributes:
         offsets: where each row would start if all items lay end to end, and where the last ends.
         fill: writes the keys of some rows' items into an array of just that length.
+        block_items: about how many items ``fill`` is best asked for at once.
     """
 
     ids: Ids
     offsets: NDArray[np.int64]
     fill: Callable[[Keys, slice], None]
+    block_items: int = 1 << 17
 
     def grid(self, cells: int) -> Keys | None:
         """The keys of the first rows, about ``cells`` in all, if every row has the same length."""
@@ -63,7 +63,7 @@ class RawSets:
             self.fill(part, block)
             return drop_repeats(bounds - bounds[0], part)
 
-        blocks = item_blocks(offsets, _BLOCK_ITEMS, len(self.ids))
+        blocks = item_blocks(offsets, self.block_items, len(self.ids))
         kept = np.zeros_like(offsets)
         for block, local in zip(blocks, map_threads(distinct_keys, blocks, threads), strict=True):
             source, target = offsets[block.start], kept[block.start]

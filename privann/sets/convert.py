@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Collection, Iterable, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -79,13 +80,14 @@ def _from_matrix(matrix: Any, ids: Iterable[Any] | None, threads: int) -> Sets:
 
 
 def _from_rows(sets: Any, ids: Iterable[Any] | None, threads: int) -> Sets:
-    rows: list[Collection[Any]] = []
-    sample = []  # the first rows as they were given
     # Each row is read before the next is asked for, which would empty one of itertools.groupby.
-    for row in (items for _, items in sets.items()) if _is_mapping(sets) else sets:
+    given = iter((items for _, items in sets.items()) if _is_mapping(sets) else sets)
+    sample = []  # the first rows as they were given
+    rows = []
+    for row in islice(given, _SAMPLE_ROWS):
+        sample.append(row)
         rows.append(row if type(row) in _PLAIN else _collection(row))
-        if len(rows) <= _SAMPLE_ROWS:
-            sample.append(row)
+    rows += [row if type(row) in _PLAIN else _collection(row) for row in given]
     has_ids = ids is not None
     if rows:
         _refuse_keyed_pair(rows[0])

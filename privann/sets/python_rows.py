@@ -2,7 +2,7 @@
 
 import struct
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
@@ -15,7 +15,9 @@ from privann.sets.keys import canonical, is_missing, key_of
 from privann.support.errors import BadTypeError, BadValueError, quoted
 from privann.support.limits import MAX_ITEM_BYTES
 
-Rows = Sequence[Collection[Any]]
+Rows = Sequence[Any]  # of sized collections
+
+_BLOCK_ITEMS = 1 << 15  # so that the copies of a block's text stay in the L2 cache
 
 
 def python_rows(rows: Rows, ids: Ids) -> RawSets:
@@ -24,14 +26,14 @@ def python_rows(rows: Rows, ids: Ids) -> RawSets:
     def fill(keys: Keys, block: slice) -> None:
         fill_keys(keys, rows[block], ids[block])
 
-    return RawSets(ids, offsets_of(np.fromiter(map(len, rows), np.int64, len(rows))), fill)
+    offsets = offsets_of(np.fromiter(map(len, rows), np.int64, len(rows)))
+    return RawSets(ids, offsets, fill, _BLOCK_ITEMS)
 
 
 def fill_keys(keys: Keys, rows: Rows, ids: Ids) -> None:
     """Write the keys of all items of ``rows``, end to end."""
-    arrays = [row for row in rows if isinstance(row, np.ndarray)]
-    if len(arrays) == len(rows):
-        np.concatenate(arrays, out=keys, casting="unsafe")
+    if all(isinstance(row, np.ndarray) for row in rows):
+        np.concatenate(rows, out=keys, casting="unsafe")
     elif not (_fill_texts(keys, rows) or _fill_integers(keys, rows)):
         _fill_one_by_one(keys, rows, ids)
 

@@ -12,12 +12,13 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from privann.support.byte_vectors import MASK_BYTES, equal_mask, pointer_to, trailing_zeros
-from privann.support.jit import kernel
+from privann.support.jit import helper, kernel
 
 Bytes: TypeAlias = Any  # a pointer to uint8
 
-_inlined = numba.njit(forceinline=True, error_model="numpy")  # a call costs a quarter of a hash
+_inlined = numba.njit(forceinline=True, error_model="numpy")  # a call would stop vectorising
 
+_CHUNK = 256  # texts hashed side by side
 _P1 = u64(0x9E3779B185EBCA87)
 _P2 = u64(0xC2B2AE3D27D4EB4F)
 _P3 = u64(0x165667B19E3779F9)
@@ -59,25 +60,23 @@ def _xxh64_stripes(data: Bytes, at: u64, stop: u64) -> u64:
 
 
 @_inlined
-def _xxh64(data: Bytes, at: u64, stop: u64) -> u64:
-    """XXH64 with seed 0. The xxhash package has no batch call; the tests compare the two."""
-    size = stop - at
-    state = (_xxh64_stripes(data, at, stop) if size >= u64(32) else _P5) + size
-    at = stop - (size & u64(31))
-    # At most three words and three bytes are left. Told so, LLVM unrolls no further.
-    for _ in range(3):
-        if at + u64(8) > stop:
-            break
-        state = _rotate(state ^ _round(u64(0), _little_endian(data, at, 8)), 27) * _P1 + _P4
-        at += u64(8)
-    if at + u64(4) <= stop:
-        state = _rotate(state ^ (_little_endian(data, at, 4) * _P1), 23) * _P2 + _P3
-        at += u64(4)
-    for _ in range(3):
-        if at == stop:
-            break
-        state = _rotate(state ^ (u64(data[at]) * _P5), 11) * _P1
-        at += u64(1)
+def _xxh64_finish(state: u64, size: u64, words: tuple[u64, u64, u64], tail: u64) -> u64:
+    """Take in what follows the stripes: up to three ``words``, and up to seven bytes in ``tail``.
+
+    Each step is computed and then kept or dropped, so that a loop over many texts has no branch,
+    and is vectorised. Words and bytes beyond ``size`` may hold anything.
+    """
+    left = size & u64(31)
+    state += size
+    for number in range(3):
+        taken = _rotate(state ^ _round(u64(0), words[number]), 27) * _P1 + _P4
+        state = taken if left >= u64(8 * number + 8) else state
+    taken = _rotate(state ^ ((tail & u64(0xFFFFFFFF)) * _P1), 23) * _P2 + _P3
+    state = taken if left & u64(4) else state
+    tail >>= u64(8) * (left & u64(4))
+    for number in range(3):
+        taken = _rotate(state ^ (((tail >> u64(8 * number)) & u64(255)) * _P5), 11) * _P1
+        state = taken if left & u64(3) > u64(number) else state
     state = (state ^ (state >> u64(33))) * _P2
     state = (state ^ (state >> u64(29))) * _P3
     return state ^ (state >> u64(32))
@@ -102,18 +101,72 @@ def _decimal(data: Bytes, at: u64, stop: u64) -> tuple[Any, u64]:
 
 
 @_inlined
-def _key(data: Bytes, start: u64, stop: u64) -> np.int64:
-    is_integer, value = _decimal(data, start, stop)
-    return np.int64(value if is_integer else _xxh64(data, start, stop))
+def _last_words(data: Bytes, at: u64, stop: u64) -> tuple[u64, u64, u64, u64]:
+    """Three words from ``at`` on, and the word that holds the odd bytes before ``stop``."""
+    return (
+        _little_endian(data, at, 8),
+        _little_endian(data, at + u64(8), 8),
+        _little_endian(data, at + u64(16), 8),
+        _little_endian(data, stop - ((stop - at) & u64(7)), 8),
+    )
+
+
+@helper
+def _fill_leading_integers(keys: NDArray[np.int64], text: Bytes, offsets: Any, gap: int) -> int:
+    """Key texts for as long as they spell integers, which is often to the end. Returns how many."""
+    for i in range(len(keys)):
+        is_integer, value = _decimal(text, u64(offsets[i]), u64(offsets[i + 1] - gap))
+        if not is_integer:
+            return i
+        keys[i] = value
+    return len(keys)
+
+
+@helper
+def _fill(keys: NDArray[np.int64], data: NDArray[np.uint8], offsets: Any, gap: int) -> None:
+    """The integer that each text spells, or else its XXH64 with seed 0.
+
+    The xxhash package has no batch call; the tests compare the two. A chunk takes three loops:
+    gather each text's last words, hash them side by side, and put integers in place of hashes.
+    """
+    text = pointer_to(data)
+    # Reading runs up to 32 bytes past a text, so near the end it is done from a padded copy.
+    padded = np.zeros(32, np.uint8)
+    state = np.empty(_CHUNK, np.uint64)
+    size = np.empty(_CHUNK, np.uint64)
+    first = np.empty(_CHUNK, np.uint64)
+    second = np.empty(_CHUNK, np.uint64)
+    third = np.empty(_CHUNK, np.uint64)
+    tail = np.empty(_CHUNK, np.uint64)
+    for base in range(_fill_leading_integers(keys, text, offsets, gap), len(keys), _CHUNK):
+        count = min(_CHUNK, len(keys) - base)
+        bounds, found = offsets[base:], keys[base:]
+        for i in range(count):
+            start, stop = u64(bounds[i]), u64(bounds[i + 1] - gap)
+            size[i] = stop - start
+            state[i] = _xxh64_stripes(text, start, stop) if stop - start >= u64(32) else _P5
+            at = stop - ((stop - start) & u64(31))
+            if at + u64(32) <= u64(len(data)):
+                words = _last_words(text, at, stop)
+            else:
+                for byte in range(stop - at):
+                    padded[byte] = text[at + u64(byte)]
+                words = _last_words(pointer_to(padded), u64(0), stop - at)
+            first[i], second[i], third[i], tail[i] = words
+        for i in range(count):
+            found[i] = _xxh64_finish(state[i], size[i], (first[i], second[i], third[i]), tail[i])
+        for i in range(count):
+            if first[i] & u64(255) <= u64(ord("9")):  # a digit or a minus, perhaps
+                is_integer, value = _decimal(text, u64(bounds[i]), u64(bounds[i + 1] - gap))
+                if is_integer:
+                    found[i] = value
 
 
 @kernel
 def text_keys(data: NDArray[np.uint8], offsets: NDArray[Any], gap: int) -> NDArray[np.int64]:
     """The keys of texts that are in NFC: text i is ``data[offsets[i] : offsets[i + 1] - gap]``."""
-    text = pointer_to(data)
     keys = np.empty(len(offsets) - 1, np.int64)
-    for i in range(len(keys)):
-        keys[i] = _key(text, u64(offsets[i]), u64(offsets[i + 1] - gap))
+    _fill(keys, data, offsets, gap)
     return keys
 
 
@@ -121,15 +174,18 @@ def text_keys(data: NDArray[np.uint8], offsets: NDArray[Any], gap: int) -> NDArr
 def joined_text_keys(data: NDArray[np.uint8], max_bytes: int, keys: NDArray[np.int64]) -> bool:
     """Fill ``keys`` from texts that each end in NUL. False if their number or a length is wrong."""
     text = pointer_to(data)
-    start = count = 0
+    offsets = np.empty(len(keys) + 1, np.int64)
+    offsets[0] = start = count = 0
     for at in range(0, len(data), MASK_BYTES):
         ends = equal_mask(text, at, len(data), 0)
         while ends:
             stop = at + trailing_zeros(ends)
             if count == len(keys) or stop - start > max_bytes:
                 return False
-            keys[u64(count)] = _key(text, u64(start), u64(stop))
-            start = stop + 1
             count += 1
+            offsets[u64(count)] = start = stop + 1
             ends &= ends - u64(1)
-    return count == len(keys)
+    if count < len(keys):
+        return False
+    _fill(keys, data, offsets, 1)
+    return True

@@ -136,3 +136,14 @@ def test_bad_columns_are_refused_without_showing_an_item(column, message):
 def test_the_remedy_for_null_lists_works():
     for column in (pa.array([[1], None]), pl.Series([[1], None])):
         assert_holds(column.fill_null([]), [[1], []])
+
+
+@pytest.mark.parametrize("leading", [[], ["7", "-3"]])
+def test_texts_of_every_length_have_the_reference_keys_wherever_they_lie(leading):
+    letters = np.random.default_rng(0).choice(list("ab-019 ~"), (6, 101))
+    texts = ["".join(row[:size]) for row in letters for size in range(101)]
+    rows = [leading, *([text] for text in texts), ["12", "-9223372036854775808", "-"]]
+    assert_holds(rows, rows)
+    assert_holds(pa.array(rows), rows)
+    for text in texts[:101]:  # as the last bytes of a buffer
+        assert_holds([[text]], [[text]])
