@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from privann.support import checks
+from privann.support.cgroups import cpu_quota
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -17,12 +18,11 @@ MAX_THREADS = 1024
 
 
 def thread_count(threads: int | None) -> int:
-    """The number asked for; by default, the cores that this process may use."""
+    """The number asked for; by default, the cores that this process may keep busy."""
     if threads is not None:
         return checks.integer("threads", threads, 1, MAX_THREADS)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, cpu_quota() or MAX_THREADS, MAX_THREADS)
 
 
 @cache
