@@ -1,13 +1,12 @@
 """privann build, add and remove"""
 
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from privann.cli.describe import mark_if_not_private
-from privann.cli.outfiles import Force, creating, locked
+from privann.cli.outfiles import Force, creating_all, locked
 from privann.cli.output import write_facts
 from privann.cli.shards import shard_paths, write_shards
 from privann.support.errors import BadValueError
@@ -30,6 +29,9 @@ def build(
     shards: Annotated[
         int | None, Option(metavar="N", help="Write N files: index-1-of-N.h5 and so on.")
     ] = None,
+    sort_ids: Annotated[
+        bool, Option("--sort-ids", help="Write the users in order of id, not in the files' order.")
+    ] = False,
     skip_bad_reports: SkipBad = False,
     force: Force = False,
 ) -> None:
@@ -40,10 +42,8 @@ def build(
     require_index_suffix(output)
     if shards is not None and prior:
         raise BadValueError("a prior belongs to one whole index; leave out --prior or --shards")
-    with ExitStack() as claims:
-        targets = [output] if shards is None else shard_paths(output, shards)
-        for target in targets:
-            claims.enter_context(creating(target, force, [scheme] if scheme else []))
+    targets = [output] if shards is None else shard_paths(output, shards)
+    with creating_all(targets, force, [scheme] if scheme else []):
         expected = load_scheme(scheme) if scheme else None
         index = Index.from_files(files, expected, skip_bad_reports=skip_bad_reports)
         if not len(index):
@@ -53,9 +53,9 @@ def build(
         if prior:
             index.fit_prior()
         if shards is None:
-            _save(index, output)
+            _save(index, output, sort_ids=sort_ids)
             return
-        counts = write_shards(index, targets)
+        counts = write_shards(index, targets, sort_ids)
     mark_if_not_private(index.private, "this index")
     for target, count in zip(targets, counts, strict=True):
         write_facts({"Wrote": f"a shard of {count:,} users to {target}"})
@@ -96,7 +96,7 @@ def remove(
         _save(index, index_file, f" ({before - len(index):,} removed)")
 
 
-def _save(index: "Index", path: Path, change: str = "") -> None:
-    index.save(path)
+def _save(index: "Index", path: Path, change: str = "", sort_ids: bool = False) -> None:
+    index.save(path, sort_ids=sort_ids)
     mark_if_not_private(index.private, str(path))
     write_facts({"Wrote": f"an index of {len(index):,} users{change} to {path}"})

@@ -1,42 +1,25 @@
 """Files that commands write: never overwritten unasked, and changed by one command at a time."""
 
-import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from privann.cli.console import notice
-from privann.support.errors import ExistingFileError, FileError, MissingFileError
+from privann.cli.locks import holding_locks
+from privann.support.dead_drafts import delete_dead_drafts
+from privann.support.errors import ExistingFileError, MissingFileError
 
 Force = Annotated[bool, typer.Option("--force", help="Overwrite an output file that exists.")]
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Hold the lock of ``path``, a hidden file beside it. The system frees it if we are killed."""
-    from filelock import FileLock, Timeout
-
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise MissingFileError(f"the folder of {path} does not exist; create it first")
-    lock = FileLock(target.parent / f".{target.name[:200]}.lock")
-    try:
-        try:
-            lock.acquire(timeout=1)
-        except Timeout:
-            notice(f"Waiting for another command that is changing {path}")
-            lock.acquire()
-    except OSError as error:
-        raise FileError(
-            f"cannot write beside {path}: {error.strerror}; check the folder's permissions"
-        ) from None
-    try:
+def locked(*paths: Path) -> Iterator[None]:
+    """Change ``paths`` while no other command does. Drafts of killed saves go first."""
+    with holding_locks(paths):
+        delete_dead_drafts(*paths, keep_old=True)
         yield
-    finally:
-        lock.release()
 
 
 def require_free(path: Path, force: bool, sources: Iterable[Path] = ()) -> None:
@@ -54,10 +37,16 @@ def require_free(path: Path, force: bool, sources: Iterable[Path] = ()) -> None:
         raise ExistingFileError(f"{path} exists; pass --force to overwrite it, or use another name")
 
 
-@contextmanager
-def creating(path: Path, force: bool, sources: Iterable[Path] = ()) -> Iterator[None]:
+def creating(path: Path, force: bool, sources: Sequence[Path] = ()) -> AbstractContextManager[None]:
     """Claim ``path`` for the work inside, so that two commands cannot both find it free."""
-    require_free(path, force, sources)
-    with locked(path):
-        require_free(path, force)
+    return creating_all([path], force, sources)
+
+
+@contextmanager
+def creating_all(paths: Sequence[Path], force: bool, sources: Sequence[Path]) -> Iterator[None]:
+    for path in paths:
+        require_free(path, force, sources)
+    with locked(*paths):
+        for path in paths:
+            require_free(path, force)
         yield

@@ -1,22 +1,18 @@
 """The files of a split index: their names, and writing all of them or none."""
 
-import os
-import re
-import secrets
-import shutil
 from collections import defaultdict
-from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 from privann.support import checks
-from privann.support.errors import BadValueError, FileError, warn
+from privann.support.dead_drafts import delete_dead_drafts
+from privann.support.errors import BadValueError, warn
+from privann.support.files import SHARD_STEM, replace_all
 
 if TYPE_CHECKING:
     from privann import Index
 
-_MAX_SHARDS = 500  # each holds a lock open, and a process may often open only 1,024 files
-_SHARD_STEM = re.compile(r"(.*)-([0-9]{1,3})-of-([0-9]{1,3})")
+_MAX_SHARDS = 500
 
 
 def shard_paths(output: Path, count: int) -> list[Path]:
@@ -32,7 +28,7 @@ def warn_of_missing_shards(files: list[Path]) -> None:
     """A pattern such as index-*.h5 matches whatever is there, so a lost shard would go unseen."""
     given = defaultdict(set)
     for path in files:
-        if named := _SHARD_STEM.fullmatch(path.stem):
+        if named := SHARD_STEM.fullmatch(path.stem):
             given[named[1], int(named[3])].add(int(named[2]))
     for (stem, count), numbers in given.items():
         if missing := set(range(1, count + 1)) - numbers:
@@ -43,54 +39,22 @@ def warn_of_missing_shards(files: list[Path]) -> None:
             )
 
 
-def write_shards(index: "Index", paths: list[Path]) -> list[int]:
+def write_shards(index: "Index", paths: list[Path], sort_ids: bool) -> list[int]:
     """Divide the users evenly and in order. Returns how many each file has."""
+    import numpy as np
+
     from privann.search.index import rows_of
-    from privann.storage.hdf5_file import write_hdf5
+    from privann.storage.hdf5_file import write_hdf5_to
+    from privann.storage.row_order import file_order
 
-    targets = [Path(os.path.realpath(path)) for path in paths]  # write through links
-    drafts = [_beside(target, "new") for target in targets]
-    bounds = [len(index) * number // len(paths) for number in range(len(paths) + 1)]
-    try:
-        for number, (path, draft) in enumerate(zip(paths, drafts, strict=True)):
-            if path.exists() and not path.is_file():
-                raise FileError(f"cannot write {path}: it is not a regular file; move it away")
-            try:
-                with rows_of(index).contents(slice(bounds[number], bounds[number + 1])) as part:
-                    write_hdf5(draft, part)
-            except FileError as error:
-                raise type(error)(str(error).replace(str(draft), str(path))) from None
-        _swap_in(drafts, targets)
-    finally:
-        _discard(drafts)
-    return [bounds[number + 1] - bounds[number] for number in range(len(paths))]
+    ids, _ = rows_of(index).ids()
+    rows = np.arange(len(ids))[file_order(ids, index.private, sort_ids)]
+    parts = np.split(rows, [len(rows) * number // len(paths) for number in range(1, len(paths))])
 
+    def write(number: int, file: BinaryIO) -> None:
+        with rows_of(index).contents(parts[number]) as contents:
+            write_hdf5_to(file, contents)
 
-def _swap_in(drafts: list[Path], targets: list[Path]) -> None:
-    """All old files leave before a new one comes, so even a kill cannot mix the two sets."""
-    old = {target: _beside(target, "old") for target in targets if target.exists()}
-    try:
-        with ExitStack() as undo:
-            for target, aside in old.items():
-                shutil.copymode(target, drafts[targets.index(target)])
-                os.replace(target, aside)
-                undo.callback(os.replace, aside, target)
-            for draft, target in zip(drafts, targets, strict=True):
-                os.replace(draft, target)
-                undo.callback(target.unlink)
-            undo.pop_all()
-    except OSError as error:
-        raise FileError(
-            f"cannot write {target}: {error.strerror}; check the folder and its permissions"
-        ) from None
-    _discard(list(old.values()))
-
-
-def _beside(target: Path, kind: str) -> Path:
-    return target.with_name(f".{target.name[:50]}.{secrets.token_hex(6)}.{kind}")
-
-
-def _discard(paths: list[Path]) -> None:
-    for path in paths:
-        with suppress(OSError):
-            path.unlink()
+    replace_all(paths, write)
+    delete_dead_drafts(*paths)
+    return [len(part) for part in parts]

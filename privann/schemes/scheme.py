@@ -14,7 +14,7 @@ from privann.schemes.keywords import MAX_ITEMS, checked_seed
 from privann.schemes.mechanism import Mechanism
 from privann.schemes.sketches import Sketches, require_sketches
 from privann.sets.convert import as_sets
-from privann.sets.ids import UserId
+from privann.sets.ids import UserId, placed_by
 from privann.sets.types import SetsLike
 from privann.support import checks
 from privann.support.errors import BadTypeError, BadValueError, ImmutableError, warn
@@ -151,7 +151,8 @@ class Scheme:
         if seed is not None:
             warn("insecure_noise_seed makes the noise repeatable: these sketches are not private")
         packed = encoding.noisy_sketches(self._mechanism, batch, threads, seed)
-        return Sketches(self, batch.id_column, packed, insecure=seed is not None)
+        id_column = batch.id_column.marked(placed_by(sets, ids))
+        return Sketches(self, id_column, packed, insecure=seed is not None)
 
     def estimate(self, a: Sketches, b: Sketches) -> Floats:
         """Estimate the Jaccard similarity of pairs of sketches.

@@ -79,7 +79,11 @@ class IdTable:
         if texts is not None or ids.texts is not None:
             texts = _with_room(self._buffer.text_column(), start, len(keys))
             texts[start:stop] = ids.texts
-        self._buffer, self._count = Ids(keys, texts), stop
+        placed = self._buffer.placed
+        if placed is not None or ids.placed is not None:
+            placed = _with_room(self._buffer.placed_column(), start, len(keys))
+            placed[start:stop] = ids.placed_column()
+        self._buffer, self._count = Ids(keys, texts, placed), stop
         self.all_integers = self.all_integers and ids.all_integers()
 
     def keeping(self, kept: NDArray[np.bool_]) -> "IdTable":

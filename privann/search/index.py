@@ -23,6 +23,7 @@ from privann.storage.contents import Arrays, Contents
 from privann.storage.files import is_reports, open_sketches, require_index_suffix
 from privann.storage.hdf5_file import write_hdf5
 from privann.support import checks
+from privann.support.dead_drafts import delete_dead_drafts
 from privann.support.errors import BadValueError, PrivannError, plural, quoted, warn
 from privann.support.files import PathLike
 
@@ -113,11 +114,16 @@ class Index:
             rows_of(index).fill(contents)
         return index
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, sort_ids: bool = False) -> None:
         """Write the index, with its prior, as HDF5.
 
+        Rows that came from files keep their places. Those that came straight from
+        ``scheme.sketch`` are written in the order that ``save_sketches`` would give them.
+
         Args:
-            path: a file that is there is replaced in one step.
+            path: a file that is there is replaced in one step, and keeps its permissions. Drafts
+                that killed saves left beside it are deleted.
+            sort_ids: write all rows in order of id.
 
         Raises:
             PrivannError: if the file cannot be written. Nothing is changed then.
@@ -126,8 +132,9 @@ class Index:
             >>> index.save("index.h5")
         """
         require_index_suffix(path)
-        with self._rows.contents(with_prior=True) as contents:
+        with self._rows.contents_to_save(sort_ids) as contents:
             write_hdf5(path, contents)
+        delete_dead_drafts(path)
 
     @property
     def scheme(self) -> Scheme:

@@ -20,7 +20,8 @@ from privann.search.reranking.shortlist import Shortlist
 from privann.search.results import Results, Strangers
 from privann.search.store import Store
 from privann.sets.ids import Ids
-from privann.storage.contents import Contents
+from privann.storage.contents import Contents, SomeRows
+from privann.storage.row_order import file_order
 
 if TYPE_CHECKING:
     from privann.search.posterior import Sample
@@ -77,11 +78,20 @@ class LockedRows:
             return here, self._store.codec.from_vectors(self._store.vectors[rows[here]])
 
     @contextmanager
-    def contents(self, rows: slice = slice(None), with_prior: bool = False) -> Iterator[Contents]:
+    def contents(
+        self, rows: SomeRows = slice(None), with_prior: bool = False
+    ) -> Iterator[Contents]:
         """Some rows, to be read inside the block. Changes wait until it ends."""
         with self._lock.reading():
             prior = self._prior.to_arrays(self._store) if with_prior else {}
             yield self._store.contents(prior, rows)
+
+    @contextmanager
+    def contents_to_save(self, sort_ids: bool = False) -> Iterator[Contents]:
+        """As ``contents``: all rows, in the order that a file may show, with the prior."""
+        with self._lock.reading():
+            rows = file_order(self._store.table.ids, self.private, sort_ids)
+            yield self._store.contents(self._prior.to_arrays(self._store), rows)
 
     def reserve(self, rows: int) -> None:
         with self._lock.writing():

@@ -13,7 +13,7 @@ from privann.schemes.scheme import Scheme, mechanism_of
 from privann.search.id_table import IdTable
 from privann.search.layout import Layout, RowNumbers, Segment
 from privann.sets.ids import Ids, colliding
-from privann.storage.contents import Arrays, Contents
+from privann.storage.contents import Arrays, Contents, SomeRows, blocks_of
 from privann.support.errors import BadValueError, UnknownIdError, quoted
 
 
@@ -78,9 +78,8 @@ class Store:
     def taken(self, ids: Ids) -> NDArray[np.bool_]:
         return self.table.rows_by_key(ids) >= 0
 
-    def contents(self, prior: Arrays, rows: slice = slice(None)) -> Contents:
-        vectors = self.vectors[rows]
-        blocks = (self.codec.from_vectors(vectors[b]) for b in self.codec.blocks(len(vectors)))
+    def contents(self, prior: Arrays, rows: SomeRows = slice(None)) -> Contents:
+        blocks = map(self.codec.from_vectors, blocks_of(self.codec, self.vectors, rows))
         return Contents(self.scheme, self.table.ids[rows], blocks, self.insecure, prior)
 
     def add(self, new: Contents, on_present: Callable[[Ids], None] | None = None) -> None:

@@ -136,7 +136,7 @@ class Service:
         batches = self._committer.submit(lambda: list(self._table.scan())).result()
         reports = Reports.concatenate(batches)
         file = io.BytesIO()
-        write_hdf5_to(file, self._contents(reports[np.argsort(reports.ids.to_numpy())]))
+        write_hdf5_to(file, self._contents(reports[reports.ids.order()]))
         return file.getvalue()
 
     def start_adding(self, reports: Reports, replace: bool) -> Future[Stored]:

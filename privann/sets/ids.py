@@ -1,10 +1,13 @@
 """A column of user ids."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any, Self, TypeGuard
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 from privann.sets.keys import DECIMAL, canonical, key_of, mix64
@@ -13,6 +16,28 @@ from privann.support.limits import MAX_ID_BYTES
 
 UserId = int | str | np.integer[Any]
 Selection = slice | int | np.integer[Any] | Sequence[int] | NDArray[Any]  # of a batch's rows
+
+_FEWEST_IN_BULK = 8
+
+
+class Placed(IntEnum):
+    """What put a row where it is. Files are written by this: see storage/row_order.py."""
+
+    OPENLY = 0  # a file of sketches, or the id itself
+    BY_CALLER = 1  # a list of ids
+    BY_INPUT = 2  # the order in which the sets came, which their items may have decided
+
+
+def placed_by(sets: object, ids: object) -> Placed:
+    """What places the rows of ``scheme.sketch(sets, ids)``. Only their types are asked.
+
+    Arrays, columns and a mapping's keys mostly come from grouping pairs. A plain list of ids is
+    the one way to state an order.
+    """
+    named = hasattr(sets, "keys") or hasattr(sets, "id_column")
+    if isinstance(ids, range) or (ids is None and not named):
+        return Placed.OPENLY
+    return Placed.BY_CALLER if isinstance(ids, list | tuple) else Placed.BY_INPUT
 
 
 def canonical_id(value: object) -> int | str:
@@ -39,11 +64,13 @@ class Ids:
     """Ids in canonical form. Integer ids, the common case at scale, cost 8 bytes each.
 
     ``texts`` holds the text of each id that is not a 64-bit integer, and None for each that is. It
-    may be None as a whole if every id is one.
+    may be None as a whole if every id is one. ``placed`` holds each row's ``Placed``, and may be
+    None if all are placed openly.
     """
 
     keys: NDArray[np.int64]
     texts: NDArray[np.object_] | None = None
+    placed: NDArray[np.uint8] | None = None
 
     @classmethod
     def of(cls, values: Iterable[Any]) -> Self:
@@ -57,6 +84,9 @@ class Ids:
             )
         if is_int64_array(values):
             return cls(np.array(values, np.int64))
+        values = values.tolist() if _is_text_array(values) else list(values)
+        if (encoded := _encoded_if_plain(values)) is not None:
+            return cls._of_plain(values, encoded)
         forms = [v if type(v) is int and abs(v) < 1 << 63 else canonical_id(v) for v in values]
         keys = np.fromiter(map(key_of, forms), np.int64, len(forms))
         if not any(isinstance(form, str) for form in forms):
@@ -64,20 +94,55 @@ class Ids:
         return cls(keys, np.array([f if isinstance(f, str) else None for f in forms], object))
 
     @classmethod
+    def _of_plain(cls, values: list[str], encoded: list[bytes]) -> Self:
+        keys = np.fromiter(map(xxhash.xxh64_intdigest, encoded), np.uint64).view(np.int64)
+        texts = np.array(values, object)
+        decimal = np.fromiter(map(bool, map(DECIMAL.fullmatch, values)), bool)
+        for row in np.flatnonzero(decimal).tolist():
+            if -(1 << 63) <= (number := int(values[row])) < 1 << 63:
+                keys[row] = number
+                texts[row] = None
+        return cls(keys, texts if any(texts) else None)
+
+    @classmethod
     def concatenate(cls, parts: Sequence["Ids"]) -> Self:
         keys = np.concatenate([np.empty(0, np.int64), *(part.keys for part in parts)])
-        if all(part.texts is None for part in parts):
-            return cls(keys)
-        return cls(keys, np.concatenate([part.text_column() for part in parts]))
+        texts = placed = None
+        if any(part.texts is not None for part in parts):
+            texts = np.concatenate([part.text_column() for part in parts])
+        if any(part.placed is not None for part in parts):
+            placed = np.concatenate([part.placed_column() for part in parts])
+        return cls(keys, texts, placed)
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Ids":
-        return Ids(self.keys[rows], None if self.texts is None else self.texts[rows])
+        return Ids(
+            self.keys[rows],
+            None if self.texts is None else self.texts[rows],
+            None if self.placed is None else self.placed[rows],
+        )
 
     def text_column(self) -> NDArray[np.object_]:
         return np.full(len(self), None) if self.texts is None else self.texts
+
+    def placed_column(self) -> NDArray[np.uint8]:
+        return np.zeros(len(self), np.uint8) if self.placed is None else self.placed
+
+    def marked(self, placed: Placed) -> Self:
+        """The same ids, all placed in one way."""
+        return replace(self, placed=np.full(len(self), placed, np.uint8) if placed else None)
+
+    def order(self) -> NDArray[np.intp]:
+        """The rows by id: 64-bit integers by value, then text as ``_sort_key`` has it."""
+        if self.texts is None:
+            return np.argsort(self.keys, kind="stable")
+        is_text = self.texts.astype(bool)
+        numbers, texts = np.flatnonzero(~is_text), np.flatnonzero(is_text)
+        sort_keys = list(map(_sort_key, self.texts[texts].tolist()))
+        by_text = np.array(sorted(range(len(texts)), key=sort_keys.__getitem__), np.intp)
+        return np.concatenate([numbers[np.argsort(self.keys[numbers])], texts[by_text]])
 
     def form(self, row: int) -> int | str:
         """The canonical form of one id."""
@@ -92,8 +157,11 @@ class Ids:
         """The ids as users get them: integers if all are (or if ``integers``), else text."""
         if integers is None:
             integers = self.all_integers()
+        values: NDArray[Any]
         if integers and (self.texts is None or not any(self.texts)):
             values = self.keys.view()
+        elif not integers and self.texts is not None and all(self.texts):
+            values = self.texts.copy()
         else:
             convert = int if integers else str
             pairs = zip(self.keys.tolist(), self.text_column(), strict=True)
@@ -121,6 +189,31 @@ class Ids:
         if (row := self.first_repeat()) is not None:
             raise BadValueError(f"the id {quoted(self.form(row))} is repeated; {remedy}")
         return self
+
+
+def _is_text_array(values: object) -> TypeGuard[NDArray[Any]]:
+    return type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "UO"
+
+
+def _encoded_if_plain(values: list[Any]) -> list[bytes] | None:
+    """The UTF-8 of many texts, if none needs normalising or refusing. They are checked at once."""
+    if len(values) < _FEWEST_IN_BULK or set(map(type, values)) != {str} or not all(values):
+        return None
+    try:
+        encoded = list(map(str.encode, values))
+    except UnicodeEncodeError:
+        return None
+    if max(map(len, encoded)) > MAX_ID_BYTES:
+        return None
+    # Nothing composes with a line break, so the whole is in NFC exactly if each part is.
+    return encoded if unicodedata.is_normalized("NFC", "\n".join(values)) else None
+
+
+def _sort_key(text: str) -> str:
+    """By code point, except that digits at the end go by their count first: u9 before u10."""
+    stem = text.rstrip("0123456789")
+    # The whole text ends the key, so no two texts share one, whatever characters they hold.
+    return f"{stem}\0{chr(len(text) - len(stem))}{text}"
 
 
 def colliding(first: int | str, second: int | str) -> BadValueError:

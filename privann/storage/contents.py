@@ -1,18 +1,26 @@
 """What a file of sketches holds, whatever its format."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.codecs import Packed
+from privann.schemes.codecs import Codec, Packed
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.sketches import Sketches
 from privann.sets.ids import Ids
 
 Arrays = Mapping[str, NDArray[Any]]
+SomeRows = slice | NDArray[np.intp]
+
+
+def blocks_of(codec: Codec, matrix: NDArray[Any], rows: SomeRows) -> Iterator[NDArray[Any]]:
+    """``matrix[rows]`` a block at a time, so that it is never copied whole."""
+    if isinstance(rows, slice):
+        return (matrix[rows][block] for block in codec.blocks(len(matrix[rows])))
+    return (matrix[rows[block]] for block in codec.blocks(len(rows)))
 
 
 @dataclass(frozen=True)
@@ -26,14 +34,14 @@ class Contents:
     prior: Arrays = field(default_factory=dict)
 
     @classmethod
-    def of(cls, sketches: Sketches) -> Self:
-        blocks = (
-            sketches.packed[rows]
-            for rows in mechanism_of(sketches.scheme).codec.blocks(len(sketches))
-        )
-        return cls(
-            sketches.scheme, sketches.id_column.require_distinct(), blocks, sketches.insecure
-        )
+    def of(cls, sketches: Sketches, rows: SomeRows = slice(None)) -> Self:
+        blocks = blocks_of(mechanism_of(sketches.scheme).codec, sketches.packed, rows)
+        ids = sketches.id_column[rows].require_distinct()
+        return cls(sketches.scheme, ids, blocks, sketches.insecure)
+
+    @property
+    def private(self) -> bool:
+        return self.scheme.private and not self.insecure
 
     def to_sketches(self) -> Sketches:
         packed, start = np.empty((len(self.ids), self.scheme.sketch_bytes), np.uint8), 0

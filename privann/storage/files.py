@@ -9,6 +9,7 @@ from privann.storage.contents import Contents
 from privann.storage.kinds import Kind, text_kind_of
 from privann.storage.report_parser import Taken
 from privann.storage.reports import read_reports, write_reports
+from privann.storage.row_order import file_order
 from privann.support.errors import BadValueError
 from privann.support.files import PathLike, as_path
 
@@ -29,12 +30,33 @@ def require_index_suffix(path: PathLike) -> None:
         raise BadValueError(f"an index is an HDF5 file, but {path} names reports; end it in .h5")
 
 
-def save_sketches(sketches: Sketches, path: PathLike) -> None:
-    """Write HDF5 (``.h5``) or reports (``.jsonl``), replacing any file at ``path`` in one step."""
+def save_sketches(sketches: Sketches, path: PathLike, *, sort_ids: bool = False) -> None:
+    """Write sketches to a file, for the curator.
+
+    The order of rows gets no noise, and the order in which sets came may depend on their items.
+    So new sketches are written in order of id, unless their order was stated by a list as
+    ``ids=``. Sketches that were loaded from a file keep their order.
+
+    Args:
+        sketches: what to write. Their order in memory does not change.
+        path: HDF5 (``.h5``) or reports (``.jsonl``). A file that is there is replaced in one step.
+        sort_ids: write all rows in order of id, wherever they came from.
+
+    Raises:
+        PrivannError: if an id is repeated, or the file cannot be written. Nothing is changed then.
+
+    Example:
+        >>> import privann
+        >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
+        >>> privann.save_sketches(scheme.sketch({"bob": [1, 2], "ann": [3]}), "part.h5")
+        >>> privann.load_sketches("part.h5").ids.tolist()
+        ['ann', 'bob']
+    """
     require_sketch_suffix(path)
-    contents = Contents.of(require_sketches(sketches))
+    rows = file_order(require_sketches(sketches).id_column, sketches.private, sort_ids)
+    contents = Contents.of(sketches, rows)
     if is_reports(path):
-        write_reports(path, sketches)
+        write_reports(path, contents)
     else:
         from privann.storage.hdf5_file import write_hdf5
 
@@ -50,6 +72,20 @@ def load_sketches(
         path: HDF5, or reports if it ends in ``.jsonl``.
         scheme: the scheme that the sketches must have. Reports need it, as they only name theirs.
         skip_bad_reports: leave out bad lines and list them in a warning, instead of refusing.
+
+    Returns:
+        The sketches, in the file's order.
+
+    Raises:
+        PrivannError: if the file is missing or damaged, has another scheme, or has a report that
+            is malformed, repeats an id or looks made up.
+
+    Example:
+        >>> import privann
+        >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
+        >>> privann.save_sketches(scheme.sketch({"ann": [1, 2]}), "ann.jsonl")
+        >>> len(privann.load_sketches("ann.jsonl", scheme))
+        1
     """
     with open_sketches(path, scheme, skip_bad_reports) as contents:
         return contents.to_sketches()

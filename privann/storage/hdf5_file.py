@@ -89,7 +89,7 @@ def write_hdf5_to(raw: BinaryIO, contents: Contents) -> None:
         **_id_arrays(contents.ids),
         **{_PRIOR + name: np.asarray(array, "<f4") for name, array in contents.prior.items()},
     }
-    private = scheme.private and not contents.insecure
+    private = contents.private
     shape = (len(contents.ids), scheme.sketch_bytes)
     digest = _Digest(private, arrays, shape)
     with progress("Saving", shape[0]) as advance:
@@ -199,10 +199,10 @@ def _datasets(file: h5py.File, size: int) -> dict[str, h5py.Dataset]:
 def _id_arrays(ids: Ids) -> Arrays:
     if ids.texts is None or not any(ids.texts):
         return {"ids": np.asarray(ids.keys, "<i8")}
-    encoded = [text.encode() for text in ids.to_numpy(integers=False)]
+    encoded = list(map(str.encode, ids.to_numpy(integers=False).tolist()))
     return {
         "id_text": np.frombuffer(b"".join(encoded), np.uint8),
-        "id_ends": np.asarray(offsets_of([len(text) for text in encoded])[1:], "<i8"),
+        "id_ends": np.asarray(offsets_of(list(map(len, encoded)))[1:], "<i8"),
     }
 
 

@@ -3,20 +3,21 @@
 Lines come from strangers, and may hold raw items by mistake. No message quotes more than an id.
 """
 
-import base64
 import io
-import json
 from collections.abc import Iterator
 from itertools import islice
+from json.encoder import encode_basestring_ascii
 from typing import BinaryIO
 
 import numpy as np
 
-from privann.schemes.scheme import Scheme, mechanism_of
+from privann.schemes.scheme import Scheme
 from privann.schemes.sketches import Sketches
 from privann.sets.ids import Ids
-from privann.storage.report_parser import Taken, parse_batch
-from privann.support.errors import BadValueError, warn
+from privann.storage.base64_rows import encode_rows
+from privann.storage.contents import Contents
+from privann.storage.report_parser import ReportParser, Taken
+from privann.support.errors import BadValueError, plural, warn
 from privann.support.files import PathLike, marked_encoding, reading, replacing
 from privann.support.limits import MAX_REPORT_BYTES
 from privann.support.progress import progress
@@ -24,18 +25,24 @@ from privann.support.progress import progress
 _BATCH_BYTES = 1 << 20
 
 
-def write_reports(path: PathLike, sketches: Sketches) -> None:
-    mark = {} if sketches.private else {"private": False}
-    with replacing(path) as file, progress("Saving", len(sketches)) as advance:
-        ids, fingerprint = sketches.ids, sketches.scheme.fingerprint
-        for rows in mechanism_of(sketches.scheme).codec.blocks(len(sketches)):
-            for user, packed in zip(ids[rows].tolist(), sketches.packed[rows], strict=True):
-                sketch = base64.b64encode(packed.tobytes()).decode()
-                if isinstance(user, int) and abs(user) > 1 << 53:
-                    user = str(user)  # the same id, and no JSON parser rounds it
-                report = {"id": user, "scheme": fingerprint, "sketch": sketch, **mark}
-                file.write(json.dumps(report).encode() + b"\n")
-            advance(rows.stop - rows.start)
+def write_reports(path: PathLike, contents: Contents) -> None:
+    middle = f', "scheme": "{contents.scheme.fingerprint}", "sketch": "'
+    end = '"}\n' if contents.private else '", "private": false}\n'
+    ids = iter(contents.ids.to_numpy().tolist())
+    with replacing(path) as file, progress("Saving", len(contents.ids)) as advance:
+        for block in contents.blocks:
+            users = map(_json_id, islice(ids, len(block)))
+            pairs = zip(users, encode_rows(block), strict=True)
+            lines = [f'{{"id": {user}{middle}{sketch}{end}' for user, sketch in pairs]
+            file.write("".join(lines).encode())
+            advance(len(block))
+
+
+def _json_id(user: int | str) -> str:
+    if isinstance(user, str):
+        return encode_basestring_ascii(user)
+    # Text is the same id, and no JSON parser rounds it.
+    return f'"{user}"' if abs(user) > 1 << 53 else str(user)
 
 
 def read_reports(
@@ -43,12 +50,12 @@ def read_reports(
 ) -> Sketches:
     """Read a file of reports. ``taken`` tells which ids earlier files have used."""
     parts = [Sketches(scheme, Ids.of([]), np.empty((0, scheme.sketch_bytes), np.uint8))]
-    first_lines: dict[int, int] = {}
+    parser = ReportParser(scheme, taken)
     skipped: list[str] = []
     with reading(path) as file, progress("Reading reports", None) as advance:
         lines = _lines(file, path)
         while batch := list(islice(lines, min(4096, _BATCH_BYTES // scheme.sketch_bytes))):
-            ids, packed, private, faults = parse_batch(batch, scheme, first_lines, taken)
+            ids, packed, private, faults = parser.parse(batch)
             parts.append(Sketches(scheme, ids, packed, scheme.private and not private.all()))
             skipped += [f"{path}, line {line}: {fault}" for line, fault in sorted(faults.items())]
             if skipped and not skip_bad:
@@ -58,7 +65,7 @@ def read_reports(
                 )
             advance(len(batch))
     if skipped:
-        count = f"{len(skipped):,} bad report{'s' * (len(skipped) > 1)}"
+        count = plural(len(skipped), "bad report")
         warn("\n".join([f"skipped {count}:", *skipped]), UserWarning)
     return Sketches.concatenate(parts)
 

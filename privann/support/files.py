@@ -2,22 +2,29 @@
 
 import codecs
 import os
-import secrets
-import stat
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from privann.support.drafts import Drafts
 from privann.support.errors import BadTypeError, FileError, MissingFileError, PrivannError
 
 PathLike = str | os.PathLike[str]
+
+SHARD_STEM = re.compile(r"(.*)-([0-9]{1,3})-of-([0-9]{1,3})")  # the index, the number, the count
 
 
 def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise BadTypeError(f"expected the path of a file, not a {type(path).__name__}")
     return Path(path)
+
+
+def real_path(path: PathLike) -> Path:
+    """Where ``path`` leads: a save writes through a link, and does not replace it."""
+    return Path(os.path.realpath(as_path(path)))
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -52,26 +59,59 @@ def reading(path: PathLike) -> Iterator[BinaryIO]:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A temporary file that takes the place of ``path`` once it is written whole and synced."""
-    target = Path(os.path.realpath(as_path(path)))  # write through a link, do not replace it
-    draft = target.parent / f".{target.name[:50]}.{secrets.token_hex(6)}.tmp"
-    remedy = "nothing was changed; check the folder, its permissions and the free space"
-    try:
-        with _explained(f"write {path}", remedy):
-            if target.exists() and not target.is_file():
-                raise OSError("it is not a regular file")
-            with draft.open("x+b") as file:
-                with suppress(FileNotFoundError):
-                    draft.chmod(stat.S_IMODE(target.stat().st_mode))
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(draft, target)
-    finally:
+    """A draft that takes the place of ``path`` once it is written whole and synced."""
+    target = real_path(path)
+    with _writing(path), Drafts() as drafts:
+        with drafts.create(target, "tmp", model=target) as (draft, file):
+            yield file
+        os.replace(draft, target)
+    _sync_folder(target.parent)
+
+
+def replace_all(paths: Sequence[Path], write: Callable[[int, BinaryIO], None]) -> None:
+    """Replace all of ``paths`` or none. ``write`` fills the file for each position in turn.
+
+    All old files leave before a new one comes, so even a kill cannot mix the two sets.
+    """
+    targets = [real_path(path) for path in paths]
+    present = [target for target in targets if os.path.exists(target)]
+    with Drafts() as drafts:
+        written = []
+        for number, (path, target) in enumerate(zip(paths, targets, strict=True)):
+            model = present[0] if present and target not in present else target
+            with _writing(path), drafts.create(target, "new", model) as (draft, file):
+                write(number, file)
+            written.append(draft)
+        old = {target: drafts.name(target, "old") for target in present}
+        with ExitStack() as undo:
+            for target, aside in old.items():
+                with _writing(target):
+                    os.replace(target, aside)
+                undo.callback(os.replace, aside, target)
+            # Backwards, since the first draft in a folder shows that the others are alive.
+            for draft, target in reversed(list(zip(written, targets, strict=True))):
+                with _writing(target):
+                    os.replace(draft, target)
+                undo.callback(target.unlink)
+            undo.pop_all()
+    folders = {target.parent for target in targets}
+    for folder in folders:  # the new files must outlast a power cut before the old ones go
+        _sync_folder(folder)
+    for aside in old.values():
         with suppress(OSError):
-            draft.unlink()
+            aside.unlink()
+    for folder in folders:
+        _sync_folder(folder)
+
+
+def _writing(path: PathLike) -> AbstractContextManager[None]:
+    remedy = "nothing was changed; check the folder, its permissions and the free space"
+    return _explained(f"write {path}", remedy)
+
+
+def _sync_folder(path: Path) -> None:
     with suppress(OSError):  # not every system can sync a folder
-        folder = os.open(target.parent, os.O_RDONLY)
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:

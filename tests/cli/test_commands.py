@@ -68,7 +68,7 @@ def test_reports_add_and_remove(built):
     built("init wrong.json --mechanism minhash --num-hashes 8")
     all_skipped = "build new.jsonl --scheme wrong.json --skip-bad-reports -o index.h5 --force"
     assert "no usable sketch" in built(all_skipped, status=2).err
-    assert "new.jsonl, line 2" in built("add index.h5 new.jsonl", status=2).err
+    assert "new.jsonl, line 1" in built("add index.h5 new.jsonl", status=2).err
     assert "eve" not in Index.load("index.h5")
     assert "skipped 1 bad report" in built("add index.h5 new.jsonl --skip-bad-reports").err
     assert "spent twice" in built("add index.h5 new.jsonl --replace").err

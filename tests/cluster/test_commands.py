@@ -82,18 +82,27 @@ def test_one_existing_shard_stops_all_unless_forced(run):
 def test_a_failure_at_the_last_shard_changes_nothing(run, monkeypatch, stage, old):
     for name in old:
         Path(name).write_text(f"the old {name}")
-    before, replace = files(), os.replace
+    before, replace, fsync = files(), os.replace, os.fsync
+    full = OSError(errno.ENOSPC, "No space left on device")
+    last = SHARDS[2] if stage == "writing" else SHARDS[0]
 
-    def failing(source, target):
-        written, renamed = Path(target).suffix == ".new", Path(source).suffix == ".new"
-        if SHARDS[2] in str(target) and (written if stage == "writing" else renamed):
-            raise OSError(errno.ENOSPC, "No space left on device")
+    def failing_sync(descriptor):
+        if any(Path().glob(f".{last}.*.new")):
+            raise full
+        fsync(descriptor)
+
+    def failing_rename(source, target):
+        if Path(target).name == last and Path(source).suffix == ".new":
+            raise full
         replace(source, target)
 
-    monkeypatch.setattr(os, "replace", failing)
+    if stage == "writing":
+        monkeypatch.setattr(os, "fsync", failing_sync)
+    else:
+        monkeypatch.setattr(os, "replace", failing_rename)
     status, out, err = run(f"{BUILD} --force")
     assert (status, out, files()) == (2, "", before)
-    assert f"{SHARDS[2]}: No space left" in err
+    assert f"{last}: No space left" in err
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ def path(tmp_path):
 @pytest.mark.parametrize("suffix", [".h5", ".jsonl"])
 @pytest.mark.parametrize("ids", [[], [5, -(2**63), 2**63 - 1], [2**64, 1], AWKWARD_IDS])
 @pytest.mark.parametrize("scheme", one_of_each(), ids=repr)
+@pytest.mark.filterwarnings("ignore:the rows are written in the order")
 def test_sketches_come_back_as_they_were(scheme, ids, suffix, tmp_path):
     sketches, path = scheme.sketch(random_sets(len(ids)), ids), tmp_path / f"sketches{suffix}"
     save_sketches(sketches, path)

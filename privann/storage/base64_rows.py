@@ -1,0 +1,43 @@
+"""Base64 for many rows of one length at once.
+
+Each row is filled up with zeros to whole groups of three bytes, so that all can be converted as
+one text. The zeros come out as "A", exactly where a single row would have its "=".
+"""
+
+import binascii
+from collections.abc import Sequence
+
+import numpy as np
+
+from privann.schemes.codecs import Packed
+
+
+def encoded_length(row_bytes: int) -> int:
+    return -(-row_bytes // 3) * 4
+
+
+def encode_rows(rows: Packed) -> list[str]:
+    """Each row in standard base64, with padding."""
+    width, padding = encoded_length(rows.shape[1]), -rows.shape[1] % 3
+    filled = np.pad(rows, [(0, 0), (0, padding)])
+    encoded = bytearray(binascii.b2a_base64(filled.tobytes(), newline=False))
+    np.frombuffer(encoded, np.uint8).reshape(-1, width)[:, width - padding :] = ord("=")
+    text = encoded.decode()
+    return [text[start : start + width] for start in range(0, len(text), width)]
+
+
+def decode_rows(texts: Sequence[str], row_bytes: int) -> Packed:
+    """The rows of texts that all have ``encoded_length(row_bytes)`` characters.
+
+    Raises:
+        ValueError: if any of them is not the base64 of that many bytes.
+    """
+    width, padding = encoded_length(row_bytes), -row_bytes % 3
+    encoded = bytearray("".join(texts), "ascii")
+    ends = np.frombuffer(encoded, np.uint8).reshape(len(texts), width)[:, width - padding :]
+    if (ends != ord("=")).any():
+        raise ValueError("the padding is wrong")
+    ends[:] = ord("A")
+    decoded = np.frombuffer(binascii.a2b_base64(encoded, strict_mode=True), np.uint8)
+    # Any other "=" leaves too few bytes for this shape.
+    return decoded.reshape(len(texts), row_bytes + padding)[:, :row_bytes]
