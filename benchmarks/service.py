@@ -104,14 +104,12 @@ async def apply(port: int, loads: list[Load], length: float) -> list[list[object
 
 
 async def compare_searches(port: int, requests: Requests, index: privann.Index) -> Checks:
+    for _ in range(12):  # this compiles the kernels, if their cache is empty
+        index.search_ids([1]).columns(e_values=True)
     streams = await asyncio.open_connection("127.0.0.1", port)
     posterior = requests.one(1, "GET /v1/neighbors?id=1&rank=posterior")
     while (await exchange(streams, posterior))[0] == 503:  # until the first fit has ended
         pass
-    streams[1].close()
-    for _ in range(10):
-        index.search_ids([1])
-    streams = await asyncio.open_connection("127.0.0.1", port)
     served, local, same = [], [], True
     for user in range(SEARCHES):
         _, body, wait = await exchange(streams, requests.one(user, f"GET /v1/neighbors?id={user}"))

@@ -1,6 +1,8 @@
 """privann serve, token and import"""
 
 import logging
+import signal
+import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -46,6 +48,10 @@ def serve(
         server = Server(app, host, port, tls_cert, tls_key)
         mark_if_not_private(service.index.private, "this service")
         notice(f"Serving {plural(len(service.index), 'user')} at {server.url} (Ctrl-C stops)")
+        if threading.current_thread() is threading.main_thread():
+            # Once the last request is answered, Ctrl-C ends the process as SIGTERM does. Python
+            # would wait for a prior that is being fitted.
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
         server.run()
 
 

@@ -13,7 +13,7 @@ from privann.sets.ids import canonical_id
 
 
 class _Bearer(HTTPBearer):
-    """The caller of a request. One dependency does it all, since each costs a tenth of a request."""
+    """The caller of a request. It is one dependency, since each takes time to resolve."""
 
     async def __call__(self, request: Request) -> Caller:  # type: ignore[override]
         kind, _, token = request.headers.get("authorization", "").partition(" ")

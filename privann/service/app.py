@@ -4,7 +4,6 @@ import logging
 import re
 import time
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
@@ -22,9 +21,9 @@ from privann.service.errors import (
     TokenError,
 )
 from privann.service.limits import DEFAULT_RATE_LIMIT, RateLimiter
+from privann.service.searcher import Searcher
 from privann.support import checks
 from privann.support.errors import BadTypeError, BadValueError, PrivannError, UnknownIdError, quoted
-from privann.support.threads import thread_count
 
 _ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?")
 _DEFAULT_PORT = re.compile(r"http://.*:80|https://.*:443")
@@ -71,8 +70,7 @@ def create_app(
     )
     app.state.service = service
     app.state.limiter = RateLimiter(checks.integer("rate_limit", rate_limit, 1))
-    # A write waits for the searches under way, so no more run at once than there are cores.
-    app.state.searchers = ThreadPoolExecutor(thread_count(None), "privann-search")
+    app.state.searcher = Searcher(service)
     routes.add_to(app, service.scheme, shortlists)
     public_routes.add_to(app)
     app.add_exception_handler(RequestValidationError, _bad_parameter)

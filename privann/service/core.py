@@ -22,7 +22,6 @@ from privann.service.tokens import DEFAULT_LIFETIME, Signer
 from privann.sets.ids import Ids, UserId
 from privann.storage.contents import Contents
 from privann.storage.hdf5_file import write_hdf5_to
-from privann.support.errors import BadValueError
 from privann.support.files import PathLike, as_path
 
 
@@ -59,6 +58,7 @@ class Service:
     def __init__(self, scheme: Scheme, data: PathLike, *, prior: bool = True) -> None:
         self.scheme = require_scheme(scheme)
         self.index = Index(scheme)
+        self.fits_prior = prior and mechanism_of(scheme).posterior is not None
         self._unsettled: list[Ids] = []  # for whom the index may differ from the disk
         self._refitter: Refitter | None = None
         path = as_path(data)
@@ -69,7 +69,7 @@ class Service:
             self._table = Table(self._database, scheme.sketch_bytes)
             self.signer = Signer.load_or_create(path)
             self._fill_index()
-            if prior and mechanism_of(scheme).posterior is not None:
+            if self.fits_prior:
                 self._refitter = Refitter(self.index)
                 stack.callback(self._refitter.close)
             self._committer = Committer(self._database, self._settle)
@@ -158,13 +158,6 @@ class Service:
             return self._table.erase(ids)
 
         return self._committer.submit(work)
-
-    def require_posterior(self) -> None:
-        """Refuse a ranking for which no prior will ever come."""
-        if mechanism_of(self.scheme).posterior is None:
-            raise BadValueError("this scheme has no posterior ranking; ask for rank=estimate")
-        if self._refitter is None:
-            raise BadValueError("this service was started with --no-prior; ask for rank=estimate")
 
     def _contents(self, reports: Reports) -> Contents:
         codec = mechanism_of(self.scheme).codec

@@ -3,8 +3,10 @@
 import logging
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from privann.search.index import Index
+from privann.service.rehearsal import rehearse
 
 _STALE_SHARE = 0.01
 _LEAST_REST_SECONDS = 1.0
@@ -41,14 +43,22 @@ class Refitter:
             self._due.clear()
             if len(self._index):
                 began = time.monotonic()
-                self._fit()
+                self._try_to_fit()
                 rest = _REST_FOR_WORK * (time.monotonic() - began)
                 self._stopped.wait(max(_LEAST_REST_SECONDS, rest))
 
-    def _fit(self) -> None:
+    def _try_to_fit(self) -> None:
+        # This thread may be dropped at exit, which would be unsafe inside compiled code. The
+        # interpreter does wait for an executor's.
         try:
-            self._index.fit_prior()
+            with ThreadPoolExecutor(1, "privann-fit") as thread:
+                thread.submit(self._fit).result()
         except Exception:  # noqa: BLE001 - logged, since nobody waits for this thread
-            if len(self._index):  # else the last user has just left
+            if len(self._index) and threading.main_thread().is_alive():
                 _log.exception("the prior could not be fitted, and will be tried again")
                 self._due.set()
+
+    def _fit(self) -> None:
+        if not self._index.has_prior:
+            rehearse(self._index, "faiss", posterior=True)
+        self._index.fit_prior()

@@ -1,29 +1,25 @@
 """The routes that need a token. Their docstrings are part of the OpenAPI description."""
 
 import asyncio
-import math
-import time
-from collections.abc import Callable
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated
 
 from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import JSONResponse
 
 from privann.schemes.scheme import Scheme
+from privann.search.request import Rank
 from privann.service import bodies, description, limits
 from privann.service.access import Known, require_admin, require_own, require_parameters
 from privann.service.core import Service
 from privann.service.description import Neighbor, Presence, Receipt, content, refusals
-from privann.service.errors import NotReadyError
 from privann.service.pages import Reports
+from privann.service.searcher import Searcher
 from privann.service.tokens import Caller
 from privann.sets.ids import Ids
 
-Result = TypeVar("Result")
 Id = Annotated[str, Query(alias="id", min_length=1, description="The user's id.")]
 
 _PERSONAL = {"Cache-Control": "no-store"}
-_PRIOR_SECONDS = 30
 
 
 def add_to(app: FastAPI, scheme: Scheme, shortlists: bool) -> None:
@@ -88,8 +84,8 @@ async def report(
 async def stored(request: Request, caller: Known, user: Id) -> Response:
     """Whether a report is stored, so that a second device need not draw noise to find out."""
     require_parameters(request, "id")
-    own, index = require_own(caller, user), _service(request).index
-    return JSONResponse({"stored": await _search(request, lambda: own in index)}, headers=_PERSONAL)
+    held = await _searcher(request).holds(require_own(caller, user))
+    return JSONResponse({"stored": held}, headers=_PERSONAL)
 
 
 async def erase(request: Request, caller: Known, user: Id) -> Response:
@@ -104,22 +100,12 @@ async def neighbors(
     caller: Known,
     user: Id,
     k: Annotated[int, Query(ge=1, le=limits.MAX_K)] = 10,
-    rank: Literal["estimate", "posterior"] = "estimate",
+    rank: Rank = "estimate",
 ) -> Response:
     """The k users whose sketches are most like this user's, best first."""
     require_parameters(request, "id", "k", "rank")
-    own, service = require_own(caller, user), _service(request)
-    if rank == "posterior" and not service.index.has_prior:
-        service.require_posterior()
-        await _search(request, lambda: service.index.search_ids([own], 1))  # is the user here?
-        await _first_prior(service)
-
-    def search() -> list[dict[str, Any]]:
-        columns = service.index.search_ids([own], k, rank=rank).columns(e_values=True)
-        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, map(_valid_in_json, row), strict=True)) for row in rows]
-
-    return JSONResponse(await _search(request, search), headers=_PERSONAL)
+    found = await _searcher(request).neighbors(require_own(caller, user), k, rank)
+    return JSONResponse(found, headers=_PERSONAL)
 
 
 async def shortlist(
@@ -130,8 +116,7 @@ async def shortlist(
 ) -> Response:
     """Candidates with their sketches, for the device to order by its own items."""
     require_parameters(request, "id", "size")
-    own, index = require_own(caller, user), _service(request).index
-    text = await _search(request, lambda: index.shortlists([own], size)[0].to_json())  # type: ignore[attr-defined]
+    text = await _searcher(request).shortlist(require_own(caller, user), size)
     return Response(text, media_type="application/json", headers=_PERSONAL)
 
 
@@ -155,9 +140,8 @@ def _service(request: Request) -> Service:
     return request.app.state.service
 
 
-async def _search(request: Request, work: Callable[[], Result]) -> Result:
-    """Whatever takes the index's lock runs off the event loop."""
-    return await asyncio.wrap_future(request.app.state.searchers.submit(work))
+def _searcher(request: Request) -> Searcher:
+    return request.app.state.searcher
 
 
 def _reports(body: bytes, scheme: Scheme, caller: Caller) -> Reports:
@@ -167,15 +151,3 @@ def _reports(body: bytes, scheme: Scheme, caller: Caller) -> Reports:
         require_admin(caller, "send several reports at once")
     require_own(caller, reports.ids.form(0))
     return reports
-
-
-async def _first_prior(service: Service) -> None:
-    deadline = time.monotonic() + _PRIOR_SECONDS
-    while not service.index.has_prior:
-        if time.monotonic() > deadline:
-            raise NotReadyError("the first prior is still being fitted; try again shortly")
-        await asyncio.sleep(0.05)
-
-
-def _valid_in_json(value: object) -> object:
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -4,7 +4,7 @@
 
 No acknowledged report may be lost, no erased user may return or stay in the folder's bytes, a batch
 is there whole or not at all, and the answers are those of an Index over the same reports. Each
-service is forked from this process, which has everything imported and compiled.
+service is forked from this process, which has everything imported.
 """
 
 import argparse
@@ -137,8 +137,7 @@ def kill_rounds(rounds, seed, folder):
         multiprocessing.get_context("fork"),
     )
     pool = population.sketches_of(range(2000), seed, SCHEME)
-    for _ in range(8):  # loads the engine that a service comes to use
-        population.expected_neighbors(population.index_of(pool), 0)
+    population.index_of(pool).search_ids([0], engine="faiss").columns(e_values=True)
     sketches = list(population.by_id(pool).values())
     writers = [Writer(number, seed, sketches) for number in range(WRITERS)]
     inside_commits = 0

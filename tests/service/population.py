@@ -45,7 +45,7 @@ def by_id(sketches):
 
 
 def expected_neighbors(index, user, k=10, **options):
-    found = index.search_ids([user], k, **options)[0]
+    found = index.search_ids([user], k, engine="faiss", **options)[0]  # it compiles nothing
     return list(zip(found.ids.tolist(), found.scores.tolist(), found.stderr.tolist(), strict=True))
 
 

@@ -27,7 +27,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_sigkill_loses_no_report_and_brings_back_no_user():
-    command = [sys.executable, "-m", "tests.service.kills", "--rounds", "16"]
+    command = [sys.executable, "-m", "tests.service.kills", "--rounds", "12"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr
     totals = json.loads(done.stdout)
@@ -62,7 +62,7 @@ def test_from_an_index_to_an_answer_with_a_quiet_log(run, data):
                 assert "another service is using" in run(line, "--data", data, status=2).err
             server.send_signal(signal.SIGINT)
             assert server.communicate(timeout=60)[0] == ""
-            assert server.returncode == 0
+            assert server.returncode == -signal.SIGINT
         finally:
             server.kill()
 

@@ -1,0 +1,197 @@
+"""Answers are those of an Index over the same reports, and the prior keeps up in the background."""
+
+import json
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from fastapi.testclient import TestClient
+
+from privann import Index, MinHash, Shortlist
+from privann.search.posterior.model import Model
+from privann.service import Service, create_app, refitting, searcher
+from tests.helpers import one_of_each
+from tests.service.population import (
+    SCHEME,
+    expected_neighbors,
+    index_of,
+    json_lines,
+    report_of,
+    reports_of,
+    served_neighbors,
+    sketches_of,
+)
+
+
+def admin_of(service):
+    headers = {"Authorization": f"Bearer {service.token(admin=True)}"}
+    return TestClient(create_app(service, shortlists=True), headers=headers)
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize("scheme", one_of_each(), ids=repr)
+def test_answers_equal_those_of_an_index(scheme, data):
+    sketches, newer = sketches_of(range(200), 0, scheme), sketches_of(range(20), 1, scheme)
+    index = index_of(newer)
+    index.add(sketches[40:])
+
+    def check(admin):
+        for user, k in [(0, 1), (19, 10), (199, 1000)]:
+            served = admin.get(f"/v1/neighbors?id={user}&k={k}").json()
+            assert served_neighbors(served) == expected_neighbors(index, user, k)
+
+    with Service(scheme, data, prior=False) as service:
+        admin = admin_of(service)
+        admin.post("/v1/reports", content=json_lines(reports_of(sketches)))
+        admin.get("/v1/neighbors?id=0")
+        admin.post("/v1/reports?replace=true", content=json_lines(reports_of(newer)))
+        for user in range(20, 40):
+            admin.delete(f"/v1/reports?id={user}")
+        check(admin)
+    with Service(scheme, data, prior=False) as service:
+        check(admin_of(service))
+
+
+@pytest.mark.parametrize("ids", [range(30), ["ann", *range(30)]], ids=["integers", "text"])
+def test_the_objects_are_those_of_the_query_command(ids, service, admin, run):
+    index = index_of(sketches_of(ids))
+    index.save("index.h5")
+    service.add(sketches_of(ids))
+    printed = json.loads(run("query index.h5 --id 7 --format json").out)
+    e_values = index.search_ids([7])[0].e_values.tolist()
+    expected = [{**each, "e_value": e} for each, e in zip(printed, e_values, strict=True)]
+    answer = admin.get("/v1/neighbors?id=7")
+    assert answer.json() == expected
+    assert answer.headers["Cache-Control"] == "no-store"
+
+
+def test_the_only_user_has_no_neighbours(admin):
+    admin.post("/v1/reports", json=report_of("ann"))
+    assert admin.get("/v1/neighbors?id=ann").json() == []
+    assert len(Shortlist.from_json(admin.get("/v1/shortlist?id=ann").text).rerank([1])) == 0
+
+
+def test_a_shortlist_is_that_of_an_index(service, admin):
+    sketches = sketches_of(range(60))
+    service.add(sketches)
+    expected = index_of(sketches).shortlists([3], 20)[0].to_json()
+    assert admin.get("/v1/shortlist?id=3&size=20").text == expected
+
+
+def test_each_change_is_searchable_once_it_is_acknowledged(service):
+    sketches = sketches_of(range(240))
+
+    def come_and_go(row):
+        service.add(sketches[row])
+        service.index.search_ids([row])
+        if row % 2:
+            service.remove([row])
+        return row in service.index
+
+    with ThreadPoolExecutor(8) as threads:
+        assert list(threads.map(come_and_go, range(240))) == [True, False] * 120
+    assert expected_neighbors(service.index, 0) == expected_neighbors(index_of(sketches[::2]), 0)
+
+
+def test_the_prior_follows_arrivals_and_erasures(data, monkeypatch):
+    monkeypatch.setattr(refitting, "_LEAST_REST_SECONDS", 0)
+    monkeypatch.setattr(refitting, "_REST_FOR_WORK", 0)
+    sketches = sketches_of(range(130))
+
+    def served():
+        return served_neighbors(admin.get("/v1/neighbors?id=1&rank=posterior").json())
+
+    def fitted(some):
+        index = index_of(some)
+        index.fit_prior()
+        return expected_neighbors(index, 1, rank="posterior")
+
+    with Service(SCHEME, data) as service:
+        admin = admin_of(service)
+        assert admin.get("/v1/neighbors?id=1&rank=posterior").status_code == 404
+        service.add(sketches[:30])
+        assert served() == fitted(sketches[:30])  # it waits for the first prior
+        service.add(sketches[30:])
+        with_all, without_first = fitted(sketches), fitted(sketches[1:])
+        eventually(lambda: served() == with_all)
+        service.remove([0])
+        eventually(lambda: served() == without_first)
+        by_default = served_neighbors(admin.get("/v1/neighbors?id=1").json())
+        assert by_default == expected_neighbors(index_of(sketches[1:]), 1)
+        (data.parent / "index.h5").write_bytes(service.export())
+    assert not Index.load(data.parent / "index.h5").has_prior
+
+
+def test_a_fit_holds_up_neither_writes_nor_searches(data, monkeypatch):
+    fitting, finish, fit = threading.Event(), threading.Event(), Model.fit
+
+    def slow_fit(*arguments):
+        fitting.set()
+        finish.wait(60)
+        return fit(*arguments)
+
+    monkeypatch.setattr(Model, "fit", slow_fit)
+    monkeypatch.setattr(searcher, "_PRIOR_SECONDS", 0)
+    with Service(SCHEME, data) as service:
+        admin = admin_of(service)
+        service.add(sketches_of(range(20)))
+        assert fitting.wait(60)
+        assert admin.post("/v1/reports", json=report_of("ann")).status_code == 201
+        assert admin.delete("/v1/reports?id=0").status_code == 204
+        assert admin.get("/v1/neighbors?id=ann").status_code == 200
+        early = admin.get("/v1/neighbors?id=ann&rank=posterior")
+        assert (early.status_code, early.headers["Retry-After"]) == (503, "5")
+        finish.set()
+        eventually(lambda: service.index.has_prior)
+
+
+def test_compiling_holds_up_neither_writes_nor_searches(service, admin, monkeypatch):
+    def served():
+        return served_neighbors(admin.get("/v1/neighbors?id=1").json())
+
+    def slow_rehearsal(*arguments):
+        finish.wait(60)
+        rehearse(*arguments)
+        rehearsed.set()
+
+    def noting_engine(index, *arguments, **options):
+        if index is service.index:
+            engines.append(options["engine"])
+        return search_ids(index, *arguments, **options)
+
+    finish, rehearsed, engines = threading.Event(), threading.Event(), []
+    rehearse, search_ids = searcher.rehearse, Index.search_ids
+    monkeypatch.setattr(searcher, "rehearse", slow_rehearsal)
+    monkeypatch.setattr(searcher, "_LOADING_SECONDS", 0)
+    monkeypatch.setattr(Index, "search_ids", noting_engine)
+    sketches = sketches_of(range(searcher.LEAST_ROWS_TO_COMPILE + 1))
+    service.add(sketches[1:])
+    served()
+    assert admin.post("/v1/reports", json=reports_of(sketches[0])[0]).status_code == 201
+    expected = expected_neighbors(index_of(sketches), 1)
+    assert served() == expected
+    assert engines == ["faiss", "faiss"]
+    finish.set()
+    assert rehearsed.wait(120)
+    eventually(lambda: served() == expected and engines[-1] == "auto")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "prior", "words"),
+    [(MinHash(num_hashes=64), True, "no posterior ranking"), (SCHEME, False, "--no-prior")],
+    ids=["the scheme has none", "it is turned off"],
+)
+def test_a_posterior_that_will_never_come_is_refused_at_once(scheme, prior, words, data, caplog):
+    with Service(scheme, data, prior=prior) as service:
+        service.add(sketches_of(range(5), scheme=scheme))
+        answer = admin_of(service).get("/v1/neighbors?id=1&rank=posterior")
+    assert answer.status_code == 422
+    assert words in answer.json()["detail"]
+    assert caplog.text == ""
