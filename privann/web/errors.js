@@ -1,6 +1,6 @@
 /**
  * @typedef {"argument" | "item" | "small-set" | "scheme" | "cap" | "scheme-changed" | "budget"
- *   | "storage" | "conflict" | "network" | "service"} Code
+ *   | "shortlist" | "storage" | "conflict" | "network" | "service"} Code
  */
 
 /** Every refusal. Its message never holds an item. */

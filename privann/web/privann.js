@@ -7,8 +7,9 @@ import { Ledger } from "./ledger.js";
 import { addUp } from "./noise.js";
 import { inFixedTime, send } from "./requests.js";
 import { checkedCaps, loadScheme } from "./scheme.js";
+import { loadShortlist } from "./shortlist.js";
 
-export { loadScheme, PrivannError };
+export { loadScheme, loadShortlist, PrivannError };
 
 /** @import { Item } from "./hashing.js" */
 /** @import { Storage } from "./ledger.js" */
@@ -124,15 +125,23 @@ export class Client {
 
   /**
    * The user's nearest neighbours, best first. With `items`, the device re-ranks a shortlist.
-   * @param {{k?: number, items?: Iterable<Item>, size?: number}} [options]
+   * @param {{k?: number, items?: Iterable<Item>, size?: number, rank?: "estimate" | "posterior"}} [options]
+   * @returns {Promise<{rank: number, id: string | number, score: number}[]>}
    */
-  neighbors({ k = 10, items, size = Math.max(100, k), ...rest } = {}) {
+  neighbors({ k = 10, items, size = Math.max(100, k), rank, ...rest } = {}) {
     return this.#inTurn(async () => {
       ensureNoOthers(rest);
+      ensure(items === undefined || !rank, "argument", "pass either rank or items");
       ensureWhole({ k }, 1);
       ensureWhole({ size }, k);
       const { id } = this.#options;
-      const found = await this.#call("GET", "neighbors", { id, k: String(k) });
+      if (items !== undefined) {
+        const { scheme, rerank } = await loadShortlist(
+          await this.#call("GET", "shortlist", { id, size }),
+        );
+        return inFixedTime(this.#delay(scheme), () => rerank(items, k));
+      }
+      const found = parseJson(await this.#call("GET", "neighbors", { id, k, rank }));
       ensure(Array.isArray(found), "service", "the answer is no list of neighbours; check the url");
       return found;
     });
@@ -141,7 +150,9 @@ export class Client {
   /** Whether the service says that it holds a report of this user. */
   async stored() {
     try {
-      return (await this.#call("GET", "reports", { id: this.#options.id }))?.stored === true;
+      return (
+        parseJson(await this.#call("GET", "reports", { id: this.#options.id }))?.stored === true
+      );
     } catch (error) {
       if (error instanceof PrivannError && (error.status === 404 || error.status === 405))
         return false;
@@ -181,12 +192,7 @@ export class Client {
       "the service changed its scheme; to accept that, call resketch",
     );
     const report = { id: this.#options.id, scheme: fingerprint, sketch: entry.sketch };
-    await this.#call(
-      "POST",
-      "reports",
-      replace || entry.replace ? { replace: "true" } : {},
-      report,
-    );
+    await this.#call("POST", "reports", { replace: replace || entry.replace }, report);
     return report;
   }
 
@@ -195,16 +201,18 @@ export class Client {
     return this.#options.delay * (mechanism === "rr" ? 1 + length / 2048 : 1);
   }
 
-  /** @param {string} method @param {string} route @param {Record<string, string>} query @param {object} [body] */
+  /** @param {string} method @param {string} route @param {object} query @param {object} [body] */
   async #call(method, route, query, body) {
     const { base, token, retries } = this.#options;
     const url = new URL(`v1/${route}`, base);
-    url.search = String(new URLSearchParams(query));
+    for (const [name, value] of Object.entries(query)) {
+      if (value) url.searchParams.set(name, String(value));
+    }
     const headers = {
       Authorization: `Bearer ${typeof token === "function" ? await token() : token}`,
       ...(body && { "Content-Type": "application/json" }),
     };
-    return parseJson(await send(url, { method, headers, body: JSON.stringify(body) }, retries));
+    return send(url, { method, headers, body: JSON.stringify(body) }, retries);
   }
 
   /** So a retry that is under way cannot undo an erasure. @template T @param {() => Promise<T>} work */

@@ -93,6 +93,7 @@ export class Scheme {
     this.mechanism = fields.mechanism;
     this.fingerprint = fields.fingerprint;
     this.length = length;
+    this.sketchBytes = Math.ceil((length * this.#width) / 8);
     this.buckets = buckets;
     this.minSize = minSize;
     this.protectedItems = items;
@@ -110,7 +111,7 @@ export class Scheme {
     const refusal = `this scheme protects only sets of ${this.minSize} or more distinct items`;
     ensure(keys.length >= this.minSize, "small-set", `${refusal}; wait for more, and do not pad`);
     const width = this.#width;
-    const bytes = new Uint8Array(Math.ceil((this.length * width) / 8));
+    const bytes = new Uint8Array(this.sketchBytes);
     this.#noise.apply(this.#hash(keys)).forEach((symbol, i) => {
       const at = i * width;
       bytes[at >> 3] |= symbol << (at % 8);
@@ -122,15 +123,16 @@ export class Scheme {
 
   /** The symbols without noise, which must stay on the device. @param {Iterable<Item>} items */
   trueSymbols(items) {
-    return this.#hash(keysOf(items));
+    const keys = keysOf(items);
+    ensure(keys.length || !this.minSize, "small-set", "an empty set has no MinHash");
+    return this.#hash(keys);
   }
 
   /** The symbols of a report's sketch. @param {string} sketch */
   unpack(sketch) {
     const bytes = atob(sketch);
     const width = this.#width;
-    const whole = bytes.length === Math.ceil((this.length * width) / 8);
-    ensure(whole, "argument", "the sketch has the wrong length for this scheme");
+    ensure(bytes.length === this.sketchBytes, "argument", "the sketch has the wrong length");
     return new Uint8Array(this.length).map((_, i) => {
       const at = i * width;
       const pair = bytes.charCodeAt(at >> 3) | (bytes.charCodeAt((at >> 3) + 1) << 8);

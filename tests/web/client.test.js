@@ -263,3 +263,22 @@ test("ids beyond 2⁵³ are not rounded, and the token may be renewed", async (t
   const { url, headers } = service.requests[0];
   assert.deepEqual([url, headers.authorization], ["/v1/neighbors?id=ann&k=2", "Bearer new"]);
 });
+
+test("re-ranking asks the same for every set, even one that it then refuses", async (t) => {
+  const { service, client } = await setUp(t);
+  const { shortlist, items, ids } = vectors.shortlists[0];
+  service.answer = () => [200, JSON.stringify(shortlist)];
+  const found = await client().neighbors({ k: 3, items });
+  assert.deepEqual(
+    found.map(({ id }) => String(id)),
+    ids.slice(0, 3),
+  );
+  await client().neighbors({ k: 3, items: [] });
+  await client().neighbors({ k: 3, items: range(5000) });
+  await assert.rejects(client().neighbors({ k: 3, items: [0.5] }), { code: "item" });
+  assert.deepEqual(
+    service.requests.map(({ url }) => url),
+    Array(4).fill("/v1/shortlist?id=ann&size=100"),
+  );
+  await assert.rejects(client().neighbors({ items, rank: "posterior" }), { code: "argument" });
+});

@@ -16,7 +16,7 @@ import xxhash
 import privann
 from privann import Index, MinHash, RRBloom, RRMinHash
 from privann.privacy.randomized_response import RandomizedResponse
-from tests.helpers import seeded_sketch
+from tests.helpers import random_sets, seeded_sketch
 from tests.web.node import WEB, evaluate, node
 
 # The client has no seed for its noise, so a right one fails each statistical check this rarely.
@@ -178,3 +178,33 @@ def test_reports_of_both_languages_build_one_index(scheme, reports, tmp_path):
     for n, found in enumerate(index.search_ids(range(20), k=1)):
         assert found.ids[0] == f"js {n}"
         assert found.scores[0] > 0.7
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        RRBloom(epsilon=1, num_bits=13, seed=1),
+        RRBloom(epsilon=4, num_bits=300, protected_items=2, seed=2**64 - 1),
+        RRMinHash(epsilon=8, min_size=3, num_hashes=21, seed=1),
+        RRMinHash(epsilon=8, min_size=3, num_hashes=21, buckets=11, seed=1),
+    ],
+    ids=["full bloom", "bloom", "rr", "rr of 11"],
+)
+def test_reranking_equals_pythons(scheme):
+    rng = np.random.default_rng(0)
+    sets = [items.tolist() for items in random_sets(200, universe=80, sizes=(3, 60))]
+    index = Index(scheme)
+    index.add(seeded_sketch(scheme, sets))
+    cases = [(one.to_json(), sets[one.query]) for one in index.shortlists(range(20))]
+    if getattr(scheme, "buckets", 2) == 2:
+        length = getattr(scheme, "num_bits", 21)
+        for text, items in cases[:20]:
+            chances = rng.choice(np.array([0, 1, 40, 255], np.uint8), 100 * length).tobytes()
+            fields = json.loads(text) | {"chances": base64.b64encode(chances).decode()}
+            cases.append((json.dumps(fields), items))
+    body = """return Promise.all(
+        given.map(async ([text, items]) => (await web.loadShortlist(text)).rerank(items, 100)))"""
+    for (text, items), rows in zip(cases, evaluate(body, cases), strict=True):
+        found = privann.Shortlist.from_json(text).rerank(items, 100)
+        assert [row["id"] for row in rows] == found.ids.tolist()
+        assert [row["score"] for row in rows] == found.scores.tolist()

@@ -1,12 +1,13 @@
 """Python's side of vectors.json. scheme.test.js holds JavaScript to the same file."""
 
 import base64
+import json
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from privann import MinHash, PrivannError, RRBloom, load_scheme
+from privann import MinHash, PrivannError, RRBloom, Shortlist, load_scheme
 from privann.privacy.randomized_response import RandomizedResponse
 from privann.sets.keys import canonical, key_of, mix64
 from tests.helpers import seeded_sketch
@@ -78,3 +79,10 @@ def test_refused_schemes(vector, parse):
             parse(vector["scheme"])
     else:
         assert parse(vector["scheme"]).fingerprint in vector["scheme"]
+
+
+@pytest.mark.parametrize("vector", VECTORS["shortlists"])
+def test_shortlists(vector):
+    found = Shortlist.from_json(json.dumps(vector["shortlist"])).rerank(vector["items"], k=100)
+    assert list(map(str, found.ids)) == vector["ids"]
+    assert found.scores.tolist() == vector["scores"]
