@@ -2,12 +2,16 @@
 
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
 
 from privann.cli.console import notice
 from privann.cli.describe import ADVANTAGE_MEANING
 from privann.cli.output import Format, write_prose, write_rows
+from privann.cli.web_demo import web_demo
 from privann.privacy.guarantee import rounded_up
+from privann.support.errors import BadValueError
 
 if TYPE_CHECKING:
     from privann import Index, Scheme, Sets
@@ -16,8 +20,16 @@ _USERS, _ARTISTS = 2000, 300
 _SHOWN = 5
 
 
-def demo() -> None:
+def demo(
+    web: Annotated[bool, Option("--web", help="Serve a page to try it in a browser.")] = False,
+    port: Annotated[int | None, Option(help="For --web: 8000 by default, 0 for any.")] = None,
+) -> None:
     """See the whole system work on generated listeners. It needs no files and leaves none."""
+    if web:
+        return web_demo(port)
+    if port is not None:
+        raise BadValueError("--port is the port of the demo page; add --web, or leave it out")
+
     import numpy as np
 
     from privann import RRBloom, RRMinHash

@@ -1,0 +1,227 @@
+"""The demo page and the client, in a real Chromium against a real service."""
+
+import base64
+import json
+import re
+
+import httpx2
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from privann import RRMinHash
+from privann.service import Service, create_app
+from privann.service.server import Server
+from tests.web.node import VECTORS
+
+CLIENT = """
+    const { Client } = await import("/v1/client/privann.js");
+    const client = new Client({ url: location.origin, maxEpsilon: 2, ...user });
+"""
+
+
+@pytest.fixture(scope="module")
+def crowd(browser, demo_url):
+    return httpx2.get(f"{demo_url}/demo/crowd").json()
+
+
+@pytest.fixture
+def requests(device):
+    seen = []
+    device.on("request", lambda request: seen.append(request))
+    return seen
+
+
+@pytest.fixture
+def page(device, requests, demo_url):
+    """The loaded page. It may log no error, such as a breach of its Content-Security-Policy."""
+    page, errors = device.new_page(), []
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+    page.goto(demo_url)
+    expect(page.locator("#status")).to_have_text("No sketch has been sent.")
+    yield page
+    assert not errors
+
+
+def press(page, button, status):
+    page.get_by_role("button", name=button).click()
+    expect(page.locator("#steps")).to_have_attribute("aria-busy", "false")
+    expect(page.locator("#status")).to_contain_text(status)
+
+
+def sketches_in(requests):
+    posts = [r for r in requests if r.method == "POST" and "/v1/reports" in r.url]
+    return [request.post_data_json["sketch"] for request in posts]
+
+
+def bits_in(page, grid):
+    return np.array(page.locator(f"#{grid} i").evaluate_all("all => all.map(i => !!i.className)"))
+
+
+def test_a_visit(page, requests, crowd, demo_url):
+    picks = crowd["genres"]["Folk"][:6] + crowd["genres"]["Metal"][:6]
+    loading = len(requests)
+    for artist in picks:
+        if artist == picks[6]:
+            page.get_by_role("radio", name="Metal").check()
+        page.get_by_role("checkbox", name=artist, exact=True).check()
+    assert len(requests) == loading
+    press(page, "Add noise and send", "with new noise")
+
+    # The page shows the very bits that were sent.
+    (sketch,) = sketches_in(requests)
+    sent = np.unpackbits(np.frombuffer(base64.b64decode(sketch), np.uint8), bitorder="little")
+    assert np.array_equal(bits_in(page, "sent-bits"), sent)
+    assert np.array_equal(bits_in(page, "true-bits") ^ bits_in(page, "flips"), sent)
+    assert 9 <= bits_in(page, "true-bits").sum() <= 12
+
+    rows = page.locator("#reranked li").all_inner_texts()
+    assert len(rows) == 5
+    for row in rows:
+        if artists := crowd["listeners"].get(row.split("\n")[0]):
+            assert f"has {len(set(artists) & set(picks))} of your 12" in row
+    page.get_by_role("radio", name="By the service").check()
+    expect(page.locator("#reranked")).to_be_hidden()
+    expect(page.locator("#by-sketch li:visible")).to_have_count(5)
+
+    page.reload()
+    expect(page.locator("#status")).to_have_text("The service has your sketch.")
+    page.get_by_role("checkbox", name=picks[0], exact=True).uncheck()
+    expect(page.locator("#outdated")).to_be_visible()
+    press(page, "Send it again", "the same sketch")
+    press(page, "Erase my report", "Erased")
+    expect(page.locator("#results")).to_be_hidden()
+    press(page, "Send it again", "the same sketch")
+    assert sketches_in(requests) == [sketch] * 3
+
+    words = {word.lower() for artist in picks for word in artist.split()} | {"folk", "metal"}
+    for request in requests:
+        assert request.url.startswith(f"{demo_url}/")
+        everything = f"{request.url} {request.post_data} {request.headers}"
+        assert not words & set(re.findall("[a-z]+", everything.replace("%20", " ").lower()))
+
+
+def test_by_keyboard_at_a_phones_width_until_the_budget_ends(page, requests):
+    page.set_viewport_size({"width": 320, "height": 640})
+
+    def tab_to(button):
+        for _ in range(40):
+            if page.evaluate("document.activeElement.id") == button:
+                return
+            page.keyboard.press("Tab")
+        pytest.fail(f"Tab does not reach {button}")
+
+    for key in ("Tab", "ArrowRight", "Tab", "Space"):
+        page.keyboard.press(key)
+    expect(page.get_by_role("radio", name="Jazz 1")).to_be_checked()
+    for button, spent in [("send", 2), ("resketch", 4), ("resketch", 6), ("resketch", 6)]:
+        tab_to(button)
+        page.keyboard.press("Enter")
+        expect(page.locator("#steps")).to_have_attribute("aria-busy", "false")
+        expect(page.locator("#budget")).to_contain_text(f"ε = {spent} of 6")
+    expect(page.locator("#status")).to_contain_text("refuses a new sketch")
+    assert len(set(sketches_in(requests))) == 3
+    assert page.evaluate("document.documentElement.scrollWidth") == 320
+
+
+def test_the_page_states_what_was_computed(page, crowd):
+    # e² = 7.39, and e² / (1 + e²) = 0.881. Both are rounded up.
+    assert page.locator("#ratio, #odds").all_inner_texts() == ["7.4", "89%"]
+    precision, baseline = crowd["exposure"]["precision"], crowd["exposure"]["baseline"]
+    shown = page.locator("#exposure").inner_text(), page.locator("#baseline").inner_text()
+    assert list(map(float, shown)) == pytest.approx([10 * precision, 10 * baseline], abs=0.051)
+    assert precision > baseline
+
+
+def test_ids_stay_text_and_the_policy_is_strict(page, demo_url):
+    markup = '<img src="x"><b>bold</b>'
+    page.route("**/v1/neighbors*", lambda route: route.fulfill(json=[{"id": markup, "score": 1}]))
+    press(page, "Pick a dozen", "")
+    press(page, "Add noise and send", "with new noise")
+    assert page.locator("#by-sketch li b").all_text_contents() == [markup]
+    policy = httpx2.get(demo_url).headers["Content-Security-Policy"]
+    assert policy.startswith("default-src 'none'")
+    assert not re.search(r"unsafe|\*|http|data:", policy)
+
+
+def blank_tab(device, demo_url):
+    tab = device.new_page()
+    tab.goto(f"{demo_url}/healthz")
+    return tab
+
+
+def new_user(demo_url, digit):
+    return httpx2.post(f"{demo_url}/demo/token", json={"secret": digit * 36}).json()
+
+
+def test_tabs_that_race_send_one_sketch(device, requests, demo_url):
+    user, tabs = new_user(demo_url, "1"), [blank_tab(device, demo_url) for _ in range(3)]
+    start = f"""async (user) => {{ {CLIENT}
+        const signal = new BroadcastChannel("go");
+        window.done = new Promise((go) => {{ signal.onmessage = go; }})
+            .then(() => client.submit([Math.random().toString()]));
+    }}"""
+    for tab in tabs:
+        tab.evaluate(start, user)
+    tabs[0].evaluate("new BroadcastChannel('go').postMessage('')")
+    assert sorted(tab.evaluate("done")["fresh"] for tab in tabs) == [False, False, True]
+    assert len(sketches_in(requests)) == 3
+    assert len(set(sketches_in(requests))) == 1
+
+
+@pytest.mark.parametrize(
+    ("mishap", "code"),
+    [
+        ("IDBFactory.prototype.open = () => { throw new Error('denied'); }", "storage"),
+        ("IDBObjectStore.prototype.add = function () { this.transaction.abort(); }", "storage"),
+        ("delete window.indexedDB", "storage"),
+        ("await submit(); indexedDB.deleteDatabase('privann')", "conflict"),
+    ],
+    ids=["denied", "full", "missing", "cleared"],
+)
+def test_no_noise_leaves_without_a_ledger(mishap, code, device, requests, demo_url):
+    script = f"""async (user) => {{
+        const submit = async () => {{ {CLIENT} await client.submit(["a"]); }};
+        {mishap};
+        return submit().catch((error) => error.code);
+    }}"""
+    assert blank_tab(device, demo_url).evaluate(script, new_user(demo_url, "2")) == code
+    assert len(sketches_in(requests)) == mishap.count("submit()")
+
+
+def test_a_page_uses_a_service_on_another_origin(device, demo_url, tmp_path):
+    scheme = RRMinHash(epsilon=2, min_size=30, num_hashes=40, buckets=3, seed=2**64 - 1)
+    script = """async (user) => {
+        const { Client } = await import(`${user.url}/v1/client/privann.js`);
+        const client = new Client({ maxEpsilon: 2, ...user });
+        const items = [...Array(30).keys()];
+        await client.submit(items);
+        return [await client.neighbors({ k: 5 }), await client.neighbors({ k: 5, items })];
+    }"""
+    with Service(scheme, tmp_path, prior=False) as service:
+        service.add(scheme.sketch([range(n, n + 30) for n in range(50)]))
+        app = create_app(service, shortlists=True, allow_origins=[demo_url])
+        with Server(app, port=0).in_background() as url:
+            user = {"url": url, "id": 99, "token": service.token(99)}
+            answers = blank_tab(device, demo_url).evaluate(script, user)
+        by_id = service.index.search_ids([99], k=5)[0]
+        reranked = service.index.shortlists([99])[0].rerank(range(30), k=5)
+    for rows, found in zip(answers, [by_id, reranked], strict=True):
+        assert [row["id"] for row in rows] == found.ids.tolist()
+        assert [row["score"] for row in rows] == found.scores.tolist()
+
+
+def test_the_vectors_hold_in_the_browser(device, demo_url):
+    script = """async (text) => {
+        const { loadScheme } = await import("/v1/client/privann.js");
+        const sketches = [];
+        for (const { scheme, items, words } of JSON.parse(text)) {
+            crypto.getRandomValues = (target) => target.set(words);
+            const loaded = await loadScheme(scheme, { maxEpsilon: 99 });
+            sketches.push((await loaded.report(1, items)).sketch);
+        }
+        return sketches;
+    }"""
+    found = blank_tab(device, demo_url).evaluate(script, json.dumps(VECTORS["sketches"]))
+    assert found == [vector["sketch"] for vector in VECTORS["sketches"]]
