@@ -13,19 +13,28 @@ Tallies = NDArray[np.int64]  # two numbers for each pair, along the last axis
 
 def popcounts(vectors: Vectors) -> NDArray[np.int64]:
     """The number of set bits in each binary vector."""
-    return np.bitwise_count(vectors.view(np.uint64)).sum(axis=-1, dtype=np.int64)
+    counts = np.bitwise_count(vectors.view(np.uint64))
+    return np.add.reduce(counts, axis=-1, dtype=np.int64)
 
 
 class Estimator(ABC):
     """Scores queries against stored vectors. The two broadcast over all axes but the last."""
 
-    @abstractmethod
     def score(self, queries: Vectors, stored: Vectors) -> Floats:
         """The estimate, not clamped. It must not depend on the shape of the batch."""
+        return self.score_from(queries, self.tallies(queries, stored))
 
     @abstractmethod
+    def score_from(self, queries: Vectors, tallies: Tallies) -> Floats:
+        """``score``, for pairs that have been tallied."""
+
     def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
         """The standard error of each score, over the seed and the noise."""
+        return self.stderr_from(queries, self.tallies(queries, stored), scores)
+
+    @abstractmethod
+    def stderr_from(self, queries: Vectors, tallies: Tallies, scores: Floats) -> Floats:
+        """``stderr``, for pairs that have been tallied."""
 
     @abstractmethod
     def reach(self, queries: Vectors, scores: Floats) -> Floats:
@@ -37,7 +46,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def tallies(self, queries: Vectors, stored: Vectors) -> Tallies:
-        """What ``stranger_chances`` needs of each pair: the distance, and a second count or 0."""
+        """All that is needed of each pair: the distance, and a second count or 0."""
 
     def query_summaries(self, queries: Vectors) -> NDArray[Any]:
         """What ``stranger_chances`` needs of each query. By default, nothing."""
@@ -68,9 +77,9 @@ class LinearEstimator(Estimator):
     def stderr_at(self, similarity: Any) -> Any:
         """The standard error where the true similarity is the one given."""
 
-    def score(self, queries: Vectors, stored: Vectors) -> Floats:
+    def score_from(self, queries: Vectors, tallies: Tallies) -> Floats:
         top, slope = self.line
-        return top - slope * self.distance(queries, stored)
+        return top - slope * tallies[..., 0]
 
     def tallies(self, queries: Vectors, stored: Vectors) -> Tallies:
         distances = self.distance(queries, stored)
@@ -78,8 +87,8 @@ class LinearEstimator(Estimator):
         tallies[..., 0] = distances
         return tallies
 
-    def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
-        return self.stderr_at(np.clip(scores, 0, 1))
+    def stderr_from(self, queries: Vectors, tallies: Tallies, scores: Floats) -> Floats:
+        return self.stderr_at(scores.clip(0, 1))
 
     def reach(self, queries: Vectors, scores: Floats) -> Floats:
         top, slope = self.line

@@ -56,11 +56,12 @@ class OverlapEstimator(Estimator):
         """The smallest union that can be told from an empty one: two standard errors of a count."""
         return max(1.0, 2 * math.sqrt(self.num_bits * _bit_variance(self.stored_flip)))
 
-    def score(self, queries: Vectors, stored: Vectors) -> Floats:
-        return jaccard_of_sizes(*self._sizes(*_counts(queries, stored)), self.floor)
+    def score_from(self, queries: Vectors, tallies: Tallies) -> Floats:
+        sizes = self._sizes(popcounts(queries), tallies[..., 1], tallies[..., 0])
+        return jaccard_of_sizes(*sizes, self.floor)
 
-    def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
-        x, y, union = self._sizes(*_counts(queries, stored))
+    def stderr_from(self, queries: Vectors, tallies: Tallies, scores: Floats) -> Floats:
+        x, y, union = self._sizes(popcounts(queries), tallies[..., 1], tallies[..., 0])
         x, y = np.maximum(x, 0), np.maximum(y, 0)
         possible = np.clip(union, np.maximum(x, y), x + y)
         # A union that came out smaller than it can be has magnified the score, and its error too.
@@ -120,10 +121,6 @@ class OverlapEstimator(Estimator):
         x, y = self.counts(ones_x, self.query_flip), self.counts(ones_y, self.stored_flip)
         union, m = union_count(x, y, hamming, self.line), self.num_bits
         return items_behind(x, m), items_behind(y, m), items_behind(union, m)
-
-
-def _counts(queries: Vectors, stored: Vectors) -> tuple[Any, Any, Any]:
-    return popcounts(queries), popcounts(stored), popcounts(queries ^ stored)
 
 
 def _bit_variance(flip: float) -> float:

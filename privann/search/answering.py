@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats, Tallies, Vectors
 from privann.search.engines.dispatch import exact_top
-from privann.search.ranking import Rows, Scoring
+from privann.search.ranking import Ranked, Rows, Scoring
 from privann.search.request import Request
 from privann.search.store import Store
 from privann.support.progress import progress
@@ -53,20 +53,23 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
     k = min(request.k or available, available)
     deepest = min(k + (queries.own_rows is not None), available)
 
-    def top(vectors: Vectors, depth: int) -> tuple[Rows, Floats, Floats]:
-        if prior is not None:
-            return prior.top(scoring, vectors, depth, queries.noisy, request.engine)
-        rows, scores = exact_top(scoring, vectors, depth, request.engine)
-        return rows, scores, scoring.stderr(vectors, rows, scores)
+    def top(vectors: Vectors, depth: int) -> tuple[Ranked, Floats]:
+        """With the scores' standard errors."""
+        if prior is None:
+            best = exact_top(scoring, vectors, depth, request.engine)
+            return best, estimator.stderr_from(vectors[:, None], best.tallies, best.scores)
+        rows, scores, stderr = prior.top(scoring, vectors, depth, queries.noisy, request.engine)
+        return Ranked(rows, scores, scoring.tallies(vectors, rows)), stderr
 
     def results(vectors: Vectors, own: NDArray[np.intp], depth: int) -> list[Answer]:
         """Search ``depth`` deep, and deeper for batches in which a query may have more results."""
         parts = []
         for some in spans(len(vectors), _BATCH_RESULTS // depth):
-            rows, scores, stderr = top(vectors[some], depth)
+            asking = vectors[some]
+            (rows, scores, tallies), stderr = top(asking, depth)
             kept = scores >= request.min_score
             if depth < deepest and kept[:, -1].any():
-                parts += results(vectors[some], own[some], min(8 * depth, deepest))
+                parts += results(asking, own[some], min(8 * depth, deepest))
                 continue
             searched = np.full(len(rows), available)
             if queries.own_rows is not None:
@@ -76,11 +79,11 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
             part = Answer(
                 counts=kept.sum(axis=1),
                 searched=searched,
-                query_summaries=estimator.query_summaries(vectors[some]),
+                query_summaries=estimator.query_summaries(asking),
                 rows=rows[kept],
                 scores=scores[kept],
                 stderr=stderr[kept],
-                tallies=scoring.tallies(vectors[some], rows)[kept],
+                tallies=tallies.reshape(-1, 2).compress(kept.ravel(), axis=0),
             )
             parts.append(part)
         return parts

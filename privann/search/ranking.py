@@ -1,8 +1,8 @@
 """The one order of results: by score, then by the hash of the id."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,19 @@ Rows = NDArray[np.int64]
 _BLOCK_BYTES = 1 << 20
 
 
+class Ranked(NamedTuple):
+    """For each query of a batch, equally many results, best first."""
+
+    rows: Rows
+    scores: Floats
+    tallies: Tallies
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The results of consecutive batches."""
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True)
 class Scoring:
     """Exact scores of queries against the rows of a store. Engines only propose the rows."""
@@ -26,35 +39,24 @@ class Scoring:
     allowed: NDArray[np.bool_] | None  # which rows may be returned; None for all
     threads: int
 
-    def best(self, queries: Vectors, candidates: Rows, k: int) -> tuple[Rows, Floats]:
-        """The best k of each query's candidates, and their scores. A candidate of −1 is none."""
-        scores = self._in_blocks(self.estimator.score, queries, candidates)
+    def best(self, queries: Vectors, candidates: Rows, k: int) -> Ranked:
+        """The best k of each query's candidates. A candidate of −1 is none."""
+        tallies = self.tallies(queries, candidates)
+        scores = self.estimator.score_from(queries[:, None], tallies)
         scores[candidates < 0] = -np.inf
-        order = best_first(scores, self.store.table.ids.keys[candidates])[:, :k]
-        each = np.arange(len(queries))[:, None]
-        return candidates[each, order], scores[each, order]
-
-    def stderr(self, queries: Vectors, rows: Rows, scores: Floats) -> Floats:
-        return self._in_blocks(self.estimator.stderr, queries, rows, scores)
+        places = best_first(scores, self.store.table.keys[candidates])[:, :k]
+        places += np.arange(0, candidates.size, candidates.shape[1])[:, None]
+        return Ranked(
+            candidates.take(places), scores.take(places), tallies.reshape(-1, 2).take(places, 0)
+        )
 
     def tallies(self, queries: Vectors, rows: Rows) -> Tallies:
+        """Of each query and each of its rows, with few vectors copied at a time."""
+        pairs = max(_BLOCK_BYTES // self.store.codec.vector_bytes, 1)
+        if rows.size <= pairs:
+            return self.estimator.tallies(queries[:, None], self.store.vectors.take(rows, axis=0))
         tallies = np.empty((*rows.shape, 2), np.int64)
-        return self._in_blocks(self.estimator.tallies, queries, rows, out=tallies)
-
-    def _in_blocks(
-        self,
-        measure: Callable[..., NDArray[Any]],
-        queries: Vectors,
-        rows: Rows,
-        *more: Floats,
-        out: NDArray[Any] | None = None,
-    ) -> NDArray[Any]:
-        vectors = self.store.vectors
-        results = np.empty(rows.shape) if out is None else out
-        pairs = _BLOCK_BYTES // self.store.codec.vector_bytes
         for some in spans(len(rows), pairs // rows.shape[1]):
             for columns in spans(rows.shape[1], pairs):
-                stored = vectors.take(rows[some, columns], axis=0)
-                extra = (array[some, columns] for array in more)
-                results[some, columns] = measure(queries[some, None], stored, *extra)
-        return results
+                tallies[some, columns] = self.tallies(queries[some], rows[some, columns])
+        return tallies

@@ -64,7 +64,7 @@ def population(request):
     scheme = RRBloom(epsilon=epsilon, num_bits=num_bits, seed=1)
     random = np.random.default_rng(0)
     stored = filters(scheme, random.uniform(low, high, 5000), ids=random.permutation(5000))
-    queries = filters(scheme, [0, 1, 0.5, 0.9, *random.uniform(low, high, 66)], seed=1)
+    queries = filters(scheme, [0, 1, 0.5, 0.9, *random.uniform(low, high, 86)], seed=1)
     return indexed(stored), stored, queries
 
 
@@ -76,7 +76,7 @@ def test_any_batch_on_any_threads_equals_brute_force(population, k, monkeypatch)
     monkeypatch.setattr(sums, "_LEAST_PART", 2100)
     monkeypatch.setattr(sums, "_MOST_SHARE", 16)
     for engine in ENGINES:
-        for count, threads in ((70, 1), (70, 3), (9, 2), (4, 7), (1, 2)):
+        for count, threads in ((90, 1), (90, 3), (9, 2), (4, 7), (1, 2)):
             found = index.search(queries[:count], k, engine=engine, threads=threads)
             assert listed(found) == truth[:count]
 

@@ -10,7 +10,7 @@ from privann.schemes.estimator import Floats, Vectors, popcounts
 from privann.search.engines.sum_rows import row_scan
 from privann.search.engines.sum_slices import sliced_scan
 from privann.search.engines.sums import Criterion, best_by_sums
-from privann.search.ranking import Rows, Scoring
+from privann.search.ranking import Ranked, Scoring
 from privann.support.jit import helper, kernel
 
 _items_behind = helper(overlaps.items_behind)
@@ -18,8 +18,8 @@ _union_count = helper(overlaps.union_count)
 _jaccard_of_sizes = helper(overlaps.jaccard_of_sizes)
 
 
-def top(scoring: Scoring, queries: Vectors, k: int, keep_layout: bool) -> tuple[Rows, Floats]:
-    """The best k rows for each query, and their scores."""
+def top(scoring: Scoring, queries: Vectors, k: int, keep_layout: bool) -> Ranked:
+    """The best k rows for each query."""
     criterion = Criterion(
         weights=queries.view(np.uint64)[:, None],
         facts=popcounts(queries),

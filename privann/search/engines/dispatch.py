@@ -1,20 +1,19 @@
 """From an engine's name, or "auto", to its answer."""
 
 import sys
+from functools import cache
 
-from privann.schemes.estimator import Floats, Vectors
+from privann.schemes.estimator import Vectors
 from privann.search.engines import faiss_engine
 from privann.search.engines.choice import Workload, preferred_engines
 from privann.search.engines.interface import Engine, EngineName
-from privann.search.ranking import Rows, Scoring
+from privann.search.ranking import Ranked, Scoring
 from privann.search.store import Store
 from privann.support.errors import BadValueError
 
 
-def exact_top(
-    scoring: Scoring, queries: Vectors, k: int, engine: EngineName
-) -> tuple[Rows, Floats]:
-    """The best k rows for each query, and their scores. At least k rows must be allowed."""
+def exact_top(scoring: Scoring, queries: Vectors, k: int, engine: EngineName) -> Ranked:
+    """The best k rows for each query. At least k rows must be allowed."""
     store = scoring.store
     store.count_search(len(queries))
     if engine == "auto":
@@ -49,6 +48,7 @@ def _preferred(store: Store) -> tuple[EngineName, ...]:
     return preferred_engines(work)
 
 
+@cache
 def _load(name: EngineName) -> Engine:
     if name == "numba":
         from privann.search.engines import numba_engine

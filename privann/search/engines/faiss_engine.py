@@ -14,7 +14,7 @@ import numpy as np
 
 from privann.schemes.estimator import Floats, Vectors
 from privann.schemes.mechanism import Mechanism
-from privann.search.ranking import Rows, Scoring
+from privann.search.ranking import Ranked, Scoring
 from privann.support.threads import map_threads, spans
 
 _MARGIN = 4
@@ -40,8 +40,8 @@ def suits_this_processor() -> bool:
     return True
 
 
-def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
-    """The best k rows for each query, and their scores. At least k rows must be allowed."""
+def top(scoring: Scoring, queries: Vectors, k: int) -> Ranked:
+    """The best k rows for each query. At least k rows must be allowed."""
     index = scoring.store.faiss
     options: dict[str, Any] = {}
     if scoring.allowed is not None:
@@ -49,26 +49,28 @@ def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
         options["params"] = faiss.SearchParameters(sel=faiss.IDSelectorBitmap(bitmap))
     fetched = min(k + _MARGIN, index.ntotal)
 
-    def search(share: slice) -> tuple[Rows, Floats]:
+    def search(share: slice) -> Ranked:
         some = queries[share]
         with _without_openmp():
             distances, nearest = index.search(some, fetched, **options)
-            rows, scores = scoring.best(some, nearest, k)
+            best = scoring.best(some, nearest, k)
             if fetched == index.ntotal:
-                return rows, scores
-            for i, radii in enumerate(_radii(scoring, some, scores[:, -1])):
+                return best
+            for i, radii in enumerate(_radii(scoring, some, best.scores[:, -1])):
                 radius, one = radii.max().item(), slice(i, i + 1)
                 if nearest[i, -1] < 0 or distances[i, -1] >= radius:
                     continue
                 _, apart, within = index.range_search(some[one], radius, **options)
                 if len(radii) > 1:
                     within = within[apart < radii[scoring.store.popcounts()[within]]]
-                rows[one], scores[one] = scoring.best(some[one], within[None], k)
-        return rows, scores
+                for field, exact in zip(
+                    best, scoring.best(some[one], within[None], k), strict=True
+                ):
+                    field[one] = exact
+        return best
 
     shares = spans(len(queries), -(-len(queries) // scoring.threads))
-    rows, scores = zip(*map_threads(search, shares, scoring.threads), strict=True)
-    return np.concatenate(rows), np.concatenate(scores)
+    return Ranked.joined(map_threads(search, shares, scoring.threads))
 
 
 def _radii(scoring: Scoring, queries: Vectors, scores: Floats) -> Iterator[Any]:

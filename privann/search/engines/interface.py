@@ -2,9 +2,9 @@
 
 from typing import Literal, Protocol
 
-from privann.schemes.estimator import Floats, Vectors
+from privann.schemes.estimator import Vectors
 from privann.schemes.mechanism import Mechanism
-from privann.search.ranking import Rows, Scoring
+from privann.search.ranking import Ranked, Scoring
 
 EngineName = Literal["auto", "faiss", "numba", "sliced"]
 
@@ -18,5 +18,5 @@ class Engine(Protocol):
     def suits_this_processor(self) -> bool:
         """Whether "auto" may take it here."""
 
-    def top(self, scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
-        """The best k rows for each query, and their scores. At least k rows must be allowed."""
+    def top(self, scoring: Scoring, queries: Vectors, k: int) -> Ranked:
+        """The best k rows for each query. At least k rows must be allowed."""

@@ -8,10 +8,10 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from privann.schemes.estimator import Floats, Vectors
+from privann.schemes.estimator import Vectors
 from privann.schemes.mechanism import Mechanism, Scan
 from privann.search.engines import by_overlap, scan_kernels
-from privann.search.ranking import Rows, Scoring
+from privann.search.ranking import Ranked, Rows, Scoring
 from privann.support.threads import map_threads, spans
 
 _BYTES_PER_THREAD = 1 << 22  # less work than this is done before another thread has woken
@@ -26,7 +26,7 @@ def _common(scoring: Scoring, rows: slice, queries: Vectors, k: int) -> tuple[An
     allowed = _ALL_ALLOWED if scoring.allowed is None else scoring.allowed[rows]
     return (
         store.vectors[rows].view(cell),
-        store.table.ids.keys[rows],
+        store.table.keys[rows],
         allowed,
         queries.view(cell),
         k,
@@ -60,8 +60,8 @@ def suits_this_processor() -> bool:
     return "+avx2" in features or binding.get_process_triple().startswith(("aarch64", "arm64"))
 
 
-def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
-    """The best k rows for each query, and their scores. At least k rows must be allowed."""
+def top(scoring: Scoring, queries: Vectors, k: int) -> Ranked:
+    """The best k rows for each query. At least k rows must be allowed."""
     if scoring.store.mechanism.scan == "overlap":
         return by_overlap.top(scoring, queries, k, keep_layout=False)
     scan = _SCANS[scoring.store.mechanism.scan](scoring)
@@ -69,20 +69,24 @@ def top(scoring: Scoring, queries: Vectors, k: int) -> tuple[Rows, Floats]:
     work = size * scoring.store.codec.vector_bytes * len(queries)
     threads = min(scoring.threads, 1 + work // _BYTES_PER_THREAD)
 
+    if threads == 1:
+        return scoring.best(queries, scan(slice(None), queries, k), k)
+
     # Every share of the rows fills heaps of its own, so with queries to spare it is they that are
     # shared out. Otherwise the rows are, and a single query still uses every core.
     if len(queries) < 128 * threads:
 
         def candidates(rows: slice) -> Rows:
             found = scan(rows, queries, k)
-            return np.where(found < 0, -1, found + rows.start)
+            found[found >= 0] += rows.start
+            return found
 
         shares = spans(size, -(-size // threads))
-        return scoring.best(queries, np.hstack(map_threads(candidates, shares, threads)), k)
+        found = np.concatenate(map_threads(candidates, shares, threads), axis=1)
+        return scoring.best(queries, found, k)
 
-    def search(some: slice) -> tuple[Rows, Floats]:
+    def search(some: slice) -> Ranked:
         return scoring.best(queries[some], scan(slice(None), queries[some], k), k)
 
     shares = spans(len(queries), -(-len(queries) // threads))
-    rows, scores = zip(*map_threads(search, shares, threads), strict=True)
-    return np.concatenate(rows), np.concatenate(scores)
+    return Ranked.joined(map_threads(search, shares, threads))

@@ -28,7 +28,7 @@ _MAJORITY = 0xE8
 _CARRY_GIVEN_SUM = 0xD4  # of two addends and the sum, so that the third addend's register is free
 
 
-class _Logic:
+class Logic:
     """Functions of three bits. LLVM does not find their one-instruction form by itself."""
 
     def __init__(self, context: Any, builder: Any) -> None:
@@ -86,7 +86,7 @@ def sums_reaching(
         tiles, offsets, bounds, out = (
             context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2, 3, 7)
         )
-        logic, start = _Logic(context, builder), _column(builder, tiles, args[1], INT64(0))
+        logic, start = Logic(context, builder), _column(builder, tiles, args[1], INT64(0))
         width = builder.extract_value(bounds.shape, 1)
         edges = builder.gep(bounds.data, [builder.mul(args[4], width)])
         levels, step = builder.sub(width, INT64(1)), INT64(logic.vector.count)
@@ -116,7 +116,7 @@ def sums_reaching(
 
 
 def _sum_levels(
-    logic: _Logic, part: Any, offsets: Any, edges: Any, levels: Any, depth: int
+    logic: Logic, part: Any, offsets: Any, edges: Any, levels: Any, depth: int
 ) -> list[Any]:
     """The planes of the weighted sum, by Horner's rule."""
     builder, zeros = logic.builder, logic.vector(None)
@@ -138,7 +138,7 @@ def _sum_levels(
     return current()
 
 
-def _with_group(logic: _Logic, planes: list[Any], part: Any, offsets: Any) -> list[Any]:
+def _with_group(logic: Logic, planes: list[Any], part: Any, offsets: Any) -> list[Any]:
     """The planes after adding the group of columns at ``offsets``."""
     builder = logic.builder
 
@@ -158,7 +158,7 @@ def _with_group(logic: _Logic, planes: list[Any], part: Any, offsets: Any) -> li
     return planes
 
 
-def _words_reaching(logic: _Logic, planes: list[Any], need: Any) -> Any:
+def _words_reaching(logic: Logic, planes: list[Any], need: Any) -> Any:
     """A sum reaches ``need`` if adding the two's complement of ``need`` to it carries."""
     builder, count = logic.builder, logic.vector.count
     carry = logic.vector([-1] * count)

@@ -14,7 +14,6 @@ from privann.search.layout import RowNumbers, Segment, row_type
 from privann.search.ranking import Rows, Scoring
 from privann.support.threads import map_threads, spans
 
-_PASSES_TO_SLICE = 64  # slicing a row takes about as long as matching it with this many masks
 _FEW_ALLOWED = 1 / 64  # of the rows: so few are sliced on their own, and the others never read
 _PARTS = 8  # without a layout, this fraction of the rows is held by column at a time
 _LEAST_PART = 1 << 16
@@ -43,7 +42,7 @@ def best_by_sums(
     """
     store, allowed = scoring.store, scoring.allowed
     codes, keys = store.vectors.view(np.uint64), store.table.keys
-    queries, levels, _ = criterion.weights.shape
+    queries, levels, width = criterion.weights.shape
 
     def sliced(rows: RowNumbers) -> Segment:
         return slice_rows(codes, keys, rows, scoring.threads)
@@ -59,7 +58,7 @@ def best_by_sums(
     elif keep_layout:
         search = _SlicedSearch(scoring, criterion, k, len(codes))
         search.scan(*store.segments(sliced))
-    elif queries * levels >= _PASSES_TO_SLICE:
+    elif queries * levels >= _passes_to_slice(width):
         search = _SlicedSearch(scoring, criterion, k, len(codes))
         for segment in parts():
             search.scan(segment)
@@ -67,6 +66,11 @@ def best_by_sums(
     else:
         return _by_rows(scoring, criterion, k)
     return search.found()
+
+
+def _passes_to_slice(width: int) -> int:
+    """Slicing a row of this many words takes about as long as matching it with so many masks."""
+    return min(20 + 4 * width, 96)
 
 
 def _by_rows(scoring: Scoring, criterion: Criterion, k: int) -> tuple[Rows, Floats]:

@@ -40,7 +40,7 @@ def candidates(
         return np.broadcast_to(rows, (len(queries), count))
     from privann.search.posterior.weighted_scan import heaviest  # only this needs Numba
 
-    by_estimate, _ = exact_top(scoring, queries, BY_ESTIMATE, engine)
+    by_estimate = exact_top(scoring, queries, BY_ESTIMATE, engine).rows
     keep_layout = keeps_layout(scoring.store, engine)
     by_weight = heaviest(scoring, posterior, densities, max(BY_WEIGHT, k), keep_layout)
     rows = np.sort(np.hstack([by_weight, by_estimate]))
