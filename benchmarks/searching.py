@@ -1,4 +1,4 @@
-"""Searching beside a bare FAISS index and USearch's exact search.
+"""Searching MinHash sketches beside a bare FAISS index and USearch's exact search.
 
 The peers return row numbers by distance. privann also scores, breaks ties and looks up ids.
 """
@@ -54,7 +54,6 @@ def searching(options: argparse.Namespace) -> Checks:
         "RRMinHash, 10 bits": (rr_minhash(10), None, None),
         "RRMinHash, 64 bits": (rr_minhash(64), 5, 1),
         "RRMinHash, 128 bits": (rr_minhash(128), 5, 1),
-        "RRBloom, 1,024 bits": (privann.RRBloom(epsilon=4, num_bits=1024), 1.3, 1),
         "NoisyMinHash, K = 64": (
             privann.NoisyMinHash(epsilon=4, min_size=100, num_hashes=64),
             0.8,

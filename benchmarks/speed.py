@@ -6,6 +6,7 @@ It needs the extra `benchmarks` and a machine that is doing nothing else. The ta
 processor with AVX-512 VPOPCNTDQ; the exit status is 1 if one is missed.
 """
 
+from benchmarks.bloom import bloom, graph, layout
 from benchmarks.ceilings import ceilings
 from benchmarks.lifecycle import scale, startup
 from benchmarks.reporting import run_parts
@@ -13,5 +14,5 @@ from benchmarks.searching import searching, sizes
 from benchmarks.sketching import sketching
 
 if __name__ == "__main__":
-    parts = (sketching, searching, sizes, scale, startup, ceilings)
+    parts = (sketching, searching, bloom, layout, graph, sizes, scale, startup, ceilings)
     run_parts(__doc__, {part.__name__: part for part in parts}, runs=7)

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 import privann
 from privann.privacy.source import NoiseSource
 from privann.schemes.scheme import mechanism_of
 from privann.sets.ids import Ids
+from privann.support.threads import spans
 
 
 def seconds(
@@ -44,6 +46,22 @@ def generated(scheme: privann.Scheme, ids: Any, seed: int) -> privann.Sketches:
             mechanism_of(scheme).perturb(symbols, NoiseSource.insecure(seed, rows.start))
         )
     return privann.Sketches(scheme, Ids.of(ids), packed, insecure=True)
+
+
+def generated_users(scheme: privann.Scheme, count: int, items: int) -> privann.Sketches:
+    """Sketches of unrelated users, whose items are as unevenly popular as by Zipf's law.
+
+    A catalogue of a million is cut into bands of growing width, and each user has an item of each.
+    """
+    random, edges = np.random.default_rng(0), np.geomspace(100, 10**6, items + 1).astype(np.int32)
+    parts = []
+    for some in spans(count, 1 << 16):
+        ids = np.arange(some.start, some.stop)
+        held = random.integers(edges[:-1], edges[1:], (len(ids), items), np.int32).ravel()
+        starts = items * np.arange(len(ids) + 1)
+        matrix = scipy.sparse.csr_array((np.ones(len(held), bool), held, starts))
+        parts.append(scheme.sketch(matrix, ids))
+    return privann.Sketches.concatenate(parts)
 
 
 def rr_minhash(bits: int) -> privann.RRMinHash:

@@ -1,0 +1,168 @@
+"""Searching RRBloom sketches: beside the peers, what the layout by column costs, and a whole graph.
+
+FAISS returns rows by Hamming distance, and sparse_dot_topn by the bits in common. Neither is the
+order of the estimate, so each does an easier job than privann, which also looks up ids.
+"""
+
+import argparse
+import itertools
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import faiss
+import numpy as np
+import scipy.sparse
+from sparse_dot_topn import sp_matmul_topn
+
+import privann
+from benchmarks.reporting import Checks, print_table
+from benchmarks.searching import QUERIES, ROWS, K
+from benchmarks.timing import duration, generated_users, seconds
+from privann.support.threads import spans, thread_count
+
+MAX_MEMORY_RATIO = 2.3
+_FEW = 32  # queries for sparse_dot_topn, whose time grows in step with their number
+
+
+class Case(NamedTuple):
+    items: int
+    num_bits: int
+    epsilon: float = 4
+    targets: tuple[float, float] | None = None  # times FAISS, for a batch and for one query
+
+    def __str__(self) -> str:
+        return f"{self.items} items, {self.num_bits:,} bits, ε = {self.epsilon:g}"
+
+    def users(self) -> tuple[privann.Sketches, privann.Sketches]:
+        """Those to index, and others who ask."""
+        scheme = privann.RRBloom(epsilon=self.epsilon, num_bits=self.num_bits, seed=1)
+        everyone = generated_users(scheme, ROWS + QUERIES, self.items)
+        return everyone[:ROWS], everyone[ROWS:]
+
+
+TARGETED = (
+    Case(20, 1024, targets=(15, 5)),
+    Case(100, 4096, targets=(15, 5)),
+    Case(20, 128, targets=(6, 1)),
+)
+DENSE_OR_SHORT = (Case(20, 512, epsilon=2), Case(100, 256, epsilon=1), Case(20, 64))
+
+
+def indexed(sketches: privann.Sketches) -> privann.Index:
+    index = privann.Index(sketches.scheme)
+    index.add(sketches)
+    return index
+
+
+def in_rotation(search: Callable[[Any], Any], queries: Any, count: int) -> Callable[[], Any]:
+    """Each call takes the next queries. A repeated query would find its columns in the cache."""
+    batches = itertools.cycle([queries[some] for some in spans(QUERIES, count)])
+    return lambda: search(next(batches))
+
+
+def as_matrix(sketches: privann.Sketches) -> scipy.sparse.csr_matrix:
+    blocks = (sketches[some].to_numpy() for some in spans(len(sketches), 1 << 14))
+    return scipy.sparse.vstack([scipy.sparse.csr_matrix(b, dtype=np.float32) for b in blocks])
+
+
+def bloom(options: argparse.Namespace) -> Checks:
+    threads, rows, checks = thread_count(options.threads), [], {}
+    faiss.omp_set_num_threads(threads)
+    for case in (*TARGETED, *DENSE_OR_SHORT):
+        stored, queries = case.users()
+        ours = partial(indexed(stored).search, k=K, threads=threads)
+        bare = faiss.IndexBinaryFlat(case.num_bits)
+        bare.add(stored.packed)
+        ours(queries)  # "auto" builds the layout once it has had this much work
+        ones = np.bitwise_count(queries.packed).sum() / len(queries)
+        sparse = _sparse_times(stored, queries, threads) if ones < case.num_bits / 16 else {}
+        for place, (count, calls) in enumerate(((QUERIES, 1), (1, 20))):
+            mine, theirs, by_rows = seconds(
+                in_rotation(ours, queries, count),
+                in_rotation(partial(bare.search, k=K), queries.packed, count),
+                in_rotation(partial(ours, engine="numba"), queries, count),
+                runs=options.runs,
+                calls=calls,
+            )
+            others = (theirs, sparse.get(count), by_rows)
+            ratios = ["" if other is None else f"{other / mine:.1f}×" for other in others]
+            rows.append([case, f"{ones:.0f}", count, duration(mine), *ratios])
+            if case.targets:
+                target = case.targets[place]
+                checks[f"{case}, {count} at a time: {target}× FAISS"] = theirs / mine >= target
+    print_table(
+        f"Searching {ROWS:,} generated users, k = {K}, {threads} threads: time and speed-ups",
+        ["Sketches", "Set bits", "Queries", "Time", "FAISS", "sparse_dot_topn", 'engine="numba"'],
+        rows,
+    )
+    return checks
+
+
+def _sparse_times(
+    stored: privann.Sketches, queries: privann.Sketches, threads: int
+) -> dict[int, float]:
+    """For a batch and for one query, with the matrix already in the form that it reads."""
+    search = partial(sp_matmul_topn, B=as_matrix(stored).T.tocsr(), top_n=K, n_threads=threads)
+    asked = as_matrix(queries)
+    few, one = seconds(*(in_rotation(search, asked, count) for count in (_FEW, 1)), runs=3)
+    return {QUERIES: few * QUERIES / _FEW, 1: one}
+
+
+def layout(options: argparse.Namespace) -> Checks:
+    """What the layout takes to build and to hold, and a query's time right after one change."""
+    rows, checks = [], {}
+    for case in TARGETED:
+        stored, queries = case.users()
+        indexed(queries).search(queries, engine="sliced")  # compiles, or loads
+        index = indexed(stored)
+        search = partial(index.search, queries[:1], engine="sliced", threads=options.threads)
+        tracemalloc.start()
+        began = time.perf_counter()
+        search()
+        built = time.perf_counter() - began
+        ratio = 1 + tracemalloc.get_traced_memory()[1] / stored.packed.nbytes
+        tracemalloc.stop()
+        times = _times_after_changes(index, stored, queries, search)
+        rows.append([case, duration(built), f"{ratio:.2f}×", *map(duration, times)])
+        checks[f"{case}: within {MAX_MEMORY_RATIO}× the sketches"] = ratio <= MAX_MEMORY_RATIO
+    columns = ["Sketches", "Building", "Peak over sketches"]
+    columns += ["Add and query", "Replace and query", "Remove and query"]
+    print_table(f"The layout by column of {ROWS:,} generated users", columns, rows)
+    return checks
+
+
+def _times_after_changes(
+    index: privann.Index, stored: privann.Sketches, new: privann.Sketches, search: Callable[[], Any]
+) -> list[float]:
+    def after(change: Callable[[Any], None], users: privann.Sketches) -> Callable[[], Any]:
+        return in_rotation(lambda user: (change(user), search()), users, 1)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", privann.PrivacyWarning)
+        return seconds(
+            after(index.add, new),
+            after(partial(index.add, replace=True), stored[QUERIES : 2 * QUERIES]),
+            after(lambda user: index.remove(user.ids), stored[:QUERIES]),
+            runs=5,
+            calls=5,
+        )
+
+
+def graph(options: argparse.Namespace) -> Checks:
+    """Every user's ten nearest, once, from a fresh index."""
+    threads, rows = thread_count(options.threads), []
+    for case in (TARGETED[0], TARGETED[2]):
+        stored, queries = case.users()
+        indexed(queries).search(queries, engine="sliced")  # compiles, or loads
+        index = indexed(stored)
+        began = time.perf_counter()
+        edges = index.knn_graph(K, threads=threads).nnz
+        taken = time.perf_counter() - began
+        rows.append([case, f"{edges:,}", duration(taken), f"{ROWS**2 / taken / 1e9:.0f}"])
+    title = f"The whole knn_graph of {ROWS:,} generated users, k = {K}, {threads} threads"
+    print_table(title, ["Sketches", "Edges", "Time", "Billions of pairs a second"], rows)
+    return {}
