@@ -1,5 +1,7 @@
 """Small tools that tests of several layers share."""
 
+import doctest
+import inspect
 import os
 import subprocess
 import sys
@@ -55,3 +57,28 @@ def run_python(code, *arguments, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def public_members(kind):
+    """The methods that a class defines itself, by name."""
+    members = {name: getattr(kind, name) for name in vars(kind) if not name.startswith("_")}
+    return {name: member for name, member in members.items() if inspect.isroutine(member)}
+
+
+def run_examples(exported, **names):
+    """Run a docstring's example. That of a method goes on from the one of its class."""
+    docstrings = [exported.__doc__]
+    if inspect.isclass(exported):
+        docstrings += [
+            f"{exported.__doc__}\n\n{member.__doc__}"
+            for member in public_members(exported).values()
+            if ">>>" in (member.__doc__ or "")
+        ]
+    ran = 0
+    for text in docstrings:
+        test = doctest.DocTestParser().get_doctest(text, dict(names), exported.__name__, None, 0)
+        report = []
+        outcome = doctest.DocTestRunner().run(test, out=report.append)
+        assert not outcome.failed, "".join(report)
+        ran += outcome.attempted
+    assert ran, f"{exported.__name__} has no example"

@@ -41,7 +41,10 @@ def build(
 
     require_index_suffix(output)
     if shards is not None and prior:
-        raise BadValueError("a prior belongs to one whole index; leave out --prior or --shards")
+        raise BadValueError(
+            "shards hold no prior, which would keep a user who is removed from another shard; "
+            "leave out --prior or --shards (`query --rank posterior` fits one over all shards)"
+        )
     targets = [output] if shards is None else shard_paths(output, shards)
     with creating_all(targets, force, [scheme] if scheme else []):
         expected = load_scheme(scheme) if scheme else None

@@ -80,25 +80,31 @@ def query(
     }
     expected = load_scheme(scheme) if scheme else None
     warn_of_missing_shards(files)
+    on_cluster = scheduler is not None or workers is not None
+    is_one_index = len(files) == 1 and not is_reports(files[0]) and not on_cluster
     with ExitStack() as stack:
         index: Index | ShardedIndex
-        if scheduler is not None or workers is not None:
+        if on_cluster:
             from privann import cluster
             from privann.cluster.clients import local_client, remote_client
-            from privann.cluster.index import search_everyone, shard_request
+            from privann.cluster.index import search_everyone
+            from privann.cluster.searching import shard_request
 
             shard_request(k, options)  # refuse a wrong option before the shards are loaded
             client = stack.enter_context(
                 remote_client(scheduler or "") if workers is None else local_client(workers)
             )
             index = stack.enter_context(cluster.ShardedIndex(client, files, expected))
-        elif len(files) == 1 and not is_reports(files[0]):
+        elif is_one_index:
             index = Index.load(files[0])
             if expected:
                 require_same(expected, index.scheme, f"the sketches of {files[0]}")
         else:
             index = Index.from_files(files, expected)
         mark_if_not_private(index.private, "this index")
+        if rank == "posterior" and not is_one_index:
+            notice("Shards hold no prior, so one is fitted for this command")
+            index.fit_prior()
         depth = len(index) if k is None else min(k, len(index))
         batches: Iterable[Neighbors]
         if sketches:

@@ -4,11 +4,12 @@ Nothing here draws noise or writes a file, so Dask may run any task twice.
 """
 
 import os
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Lock
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xxhash
@@ -21,8 +22,14 @@ from privann.search.index import Index, rows_of
 from privann.search.request import Request
 from privann.search.results import Results
 from privann.sets.ids import Ids
+from privann.storage.contents import Arrays
 from privann.support.errors import PrivannError, StateError
 from privann.support.files import reading
+
+if TYPE_CHECKING:
+    from privann.search.posterior import Sample
+
+_AT_IMPORT = uuid.uuid4()
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,10 @@ class Source:
     digest: str | None = None  # of what the file held at opening; None until that is known
 
 
+def _this_process() -> tuple[uuid.UUID, int]:
+    return _AT_IMPORT, os.getpid()  # workers may be forked after the import
+
+
 class Slot:
     """The place of one shard on one worker. It is filled by the first task that needs it.
 
@@ -41,13 +52,16 @@ class Slot:
     crashes. It pickles as an empty slot: if Dask moves or spills it, no sketch is copied.
     """
 
-    def __init__(self, evicted: bool = False) -> None:
-        self.evicted = evicted
+    def __init__(self, emptied_in: tuple[uuid.UUID, int] | None = None) -> None:
+        # A slot that is spilled comes back in the same process. One that is moved, as by
+        # ``client.rebalance()``, says nothing about its worker's memory.
+        self.evicted = emptied_in == _this_process()
         self._index: Index | None = None
         self._loading = Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Slot, (self.evicted or self._index is not None,)
+        was_filled = self.evicted or self._index is not None
+        return Slot, (_this_process() if was_filled else None,)
 
     def index(self, source: Source) -> Index:
         with self._loading:
@@ -58,7 +72,8 @@ class Slot:
                         f"{source.path} has changed since this index was opened, and a worker had "
                         f"to read it again; open a new ShardedIndex, or put the old file back"
                     )
-                self._index, self.evicted = index, False
+                self._index = index
+                self.evicted = False
             return self._index
 
 
@@ -129,12 +144,18 @@ def _digest(index: Index) -> str:
 
 
 def neighbors(
-    packed: Packed, noisy: bool, request: Request, index: Index
+    packed: Packed, noisy: bool, request: Request, prior: Arrays, index: Index
 ) -> tuple[Results, NDArray[np.int64]]:
     """The shard's own best, and among how many users. No worker needs the queries' ids."""
+    if prior and not index.has_prior:  # shards never change, so neither does their prior
+        rows_of(index).adopt_prior(prior)
     queries = Sketches(index.scheme, Ids(np.arange(len(packed))), packed)
     found = rows_of(index).search(queries, noisy, request)
     return found.results, found.strangers.searched
+
+
+def prior_sample(index: Index) -> "Sample":
+    return rows_of(index).prior_sample()
 
 
 def sketches_of(ids: Ids, index: Index) -> tuple[NDArray[np.intp], Packed]:

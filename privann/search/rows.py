@@ -20,7 +20,7 @@ from privann.search.reranking.shortlist import Shortlist
 from privann.search.results import Results, Strangers
 from privann.search.store import Store
 from privann.sets.ids import Ids
-from privann.storage.contents import Contents, SomeRows
+from privann.storage.contents import Arrays, Contents, SomeRows
 from privann.storage.row_order import file_order
 
 if TYPE_CHECKING:
@@ -117,6 +117,11 @@ class LockedRows:
             self._store.add(contents)
             if contents.prior:
                 self._prior.restore(self._store, contents.prior)
+
+    def adopt_prior(self, arrays: Arrays) -> None:
+        """Rank by a prior that was fitted elsewhere."""
+        with self._lock.writing():
+            self._prior.restore(self._store, arrays)
 
     def remove(self, ids: Ids) -> None:
         with self._lock.writing():

@@ -113,7 +113,7 @@ def test_a_failure_at_the_last_shard_changes_nothing(run, monkeypatch, stage, ol
         ("build all.h5 -o . --shards 2", "is a folder"),
         ("query all.h5 --id 1 --workers 0", "workers must be"),
         ("query all.h5 --id 1 --workers 2 --scheduler tcp://127.0.0.1:1", "give one"),
-        ("query all.h5 --id 1 --workers 2 --rank posterior", "needs a prior over all users"),
+        ("query all.h5 --id 1 --workers 2 --rank best", "rank must be one of"),
         ("query all.h5 --id 1 --scheduler=", "address is empty"),
     ],
 )

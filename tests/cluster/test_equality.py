@@ -6,6 +6,7 @@ import pytest
 
 import privann
 from privann.cluster import ShardedIndex
+from privann.cluster.index import search_everyone
 from tests.cluster.shards import RR, dealt, plain, random_sets, random_sketches, saved
 
 SCHEMES = {
@@ -72,10 +73,10 @@ def test_no_queries(pair):
 
 
 def test_queries_in_several_batches(pair, monkeypatch):
-    monkeypatch.setattr("privann.cluster.index._MAX_BATCH", 35)
+    monkeypatch.setattr("privann.cluster.searching._MAX_BATCH", 35)
     sharded, single = pair
     everyone = assert_same(sharded, single, "search_ids", single.ids)
-    batches = list(sharded._search_everyone(10, engine="faiss"))
+    batches = list(search_everyone(sharded, 10, engine="faiss"))
     assert len(batches) == 6
     assert [row for batch in batches for row in plain(batch)] == plain(everyone)
 

@@ -2,6 +2,7 @@
 
 import pickle
 import time
+import warnings
 
 import pytest
 
@@ -130,3 +131,23 @@ def test_a_local_cluster_listens_on_loopback_only(client):
 
     assert [listening(), *client.run(listening).values()] == [{"127.0.0.1"}] * 3
     assert client.scheduler.address.startswith("tls://")
+
+
+def test_a_shard_that_was_moved_is_no_sign_of_a_shortage(client, tmp_path):
+    with ShardedIndex(client, dealt(tmp_path, 4)) as index, warnings.catch_warnings():
+        warnings.simplefilter("error")
+        before = answers(index)
+        slots = [home.slot for home in index._keeper._homes.values()]
+        # What rebalance() does to the keys that it picks: copy them, and drop the original.
+        for home in index._keeper._homes.values():
+            (other,) = set(client.nthreads()) - {home.worker}
+            client.submit(id, home.slot, workers=[other], pure=False).result()
+            client.run_on_scheduler(drop_copy, home.worker, home.slot.key)
+        eventually(lambda: not any(shards_held(client).values()))
+        assert answers(index) == before
+        client.rebalance(slots)
+        assert answers(index) == before
+
+
+def drop_copy(worker, key, dask_scheduler):
+    dask_scheduler.request_remove_replicas(worker, [key], stimulus_id="test")
