@@ -43,7 +43,6 @@ class Sketches:
 
     def to_numpy(self) -> NDArray[Any]:
         """A new n × K array of symbols or bits (uint8), or of noisy values (float32)."""
-        # Not mechanism_of, whose module imports this one.
         return self.scheme._mechanism.codec.unpack(self.packed)
 
     def __len__(self) -> int:
