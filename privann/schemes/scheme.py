@@ -208,7 +208,7 @@ class Scheme:
 
 def mechanism_of(scheme: Scheme) -> Mechanism:
     """The interface under a scheme, for the rest of the package."""
-    return scheme._mechanism
+    return scheme._mechanism  # noqa: SLF001 - the one door from the public class to its inside
 
 
 def wrapped(kind: type[SomeScheme], mechanism: Mechanism) -> SomeScheme:

@@ -400,7 +400,7 @@ class Index:
 
 def rows_of(index: Index) -> LockedRows:
     """The locked interface under an index, for the rest of the package."""
-    return index._rows
+    return index._rows  # noqa: SLF001 - the one door from the public class to its inside
 
 
 def checked_queries(scheme: Scheme, sketches: object) -> Sketches:
