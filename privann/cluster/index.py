@@ -208,5 +208,5 @@ def search_everyone(
     index: ShardedIndex, k: int | None, **options: Unpack[SearchOptions]
 ) -> Iterator[Neighbors]:
     """``search_ids`` for all users in the order of the files, a batch at a time."""
-    shards = index._shards
+    shards = index._shards  # noqa: SLF001 - for the commands, and not exported
     return shards.everyone(shard_request(k, options))

@@ -43,7 +43,8 @@ class Sketches:
 
     def to_numpy(self) -> NDArray[Any]:
         """A new n × K array of symbols or bits (uint8), or of noisy values (float32)."""
-        return self.scheme._mechanism.codec.unpack(self.packed)
+        mechanism = self.scheme._mechanism  # noqa: SLF001 - mechanism_of would be an import circle
+        return mechanism.codec.unpack(self.packed)
 
     def __len__(self) -> int:
         return len(self.id_column)

@@ -1,7 +1,7 @@
 """Refusals and warnings. Each refusal is a PrivannError and the built-in exception that fits."""
 
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,9 +58,11 @@ class PrivacyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = PrivacyWarning) -> None:
     """Warn at the line that called into this package, however deep the cause lies."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -110,7 +110,7 @@ class Shortlist:
 
 def reranked(shortlist: Shortlist, own: SetsLike, k: int) -> Neighbors:
     """``rerank`` for a batch of one set, and as a batch of one query."""
-    candidates = shortlist._candidates
+    candidates = shortlist._candidates  # noqa: SLF001 - shared with the command, and not exported
     k = checks.integer("k", k, 1)
     mechanism, sketches = mechanism_of(shortlist.scheme), candidates.sketches
     hashed = hash_queries(shortlist.scheme, own, threads=1)
