@@ -47,7 +47,8 @@ def serve(
         )
         server = Server(app, host, port, tls_cert, tls_key)
         mark_if_not_private(service.index.private, "this service")
-        notice(f"Serving {plural(len(service.index), 'user')} at {server.url} (Ctrl-C stops)")
+        users = plural(len(service.index), "user")
+        notice(f"Serving {users} at {server.url} (/openapi.json lists the routes; Ctrl-C stops)")
         if threading.current_thread() is threading.main_thread():
             # Once the last request is answered, Ctrl-C ends the process as SIGTERM does. Python
             # would wait for a prior that is being fitted.

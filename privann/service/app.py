@@ -9,6 +9,7 @@ from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.responses import JSONResponse
+from starlette.routing import Match
 
 from privann import __version__
 from privann.service import public_routes, routes
@@ -74,6 +75,7 @@ def create_app(
     routes.add_to(app, service.scheme, shortlists)
     public_routes.add_to(app)
     app.add_exception_handler(RequestValidationError, _bad_parameter)
+    app.add_exception_handler(405, _wrong_method)
     app.add_exception_handler(PrivannError, _refusal)
     app.add_exception_handler(StoreError, _StoreFailures().answer)
     if origins:
@@ -110,6 +112,13 @@ async def _bad_parameter(request: Request, error: Exception) -> JSONResponse:
     assert isinstance(error, RequestValidationError)
     first = error.errors()[0]
     return _answer(422, f"{quoted(first['loc'][-1])}: {first['msg']}")
+
+
+async def _wrong_method(request: Request, error: Exception) -> JSONResponse:
+    """Starlette would name only the method of the first route with this path."""
+    matching = (r for r in request.app.routes if r.matches(request.scope)[0] is not Match.NONE)
+    allowed = ", ".join(sorted({name for r in matching for name in getattr(r, "methods", ())}))
+    return _answer(405, f"this path takes only {allowed}", {"Allow": allowed})
 
 
 async def _refusal(request: Request, error: Exception) -> JSONResponse:

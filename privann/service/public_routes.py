@@ -16,6 +16,7 @@ _HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}
 def add_to(app: FastAPI) -> None:
     app.state.modules = {path.stem: path.read_bytes() for path in _WEB.glob("*.js")}
     app.get("/healthz", operation_id="health")(health)
+    app.head("/healthz", include_in_schema=False)(health)
     scheme_file = content("application/json", "The scheme's file.", {"type": "object"})
     app.get("/v1/scheme", operation_id="scheme", responses={200: scheme_file})(scheme)
     module = content(_JAVASCRIPT, "An ES module.", {"type": "string"})

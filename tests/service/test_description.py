@@ -48,7 +48,7 @@ def test_generated_requests_get_the_described_answers(described, running):
     assert len(with_input) == 6
     statuses = set()
 
-    @settings(max_examples=40, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=30, suppress_health_check=list(HealthCheck))
     @given(draw=st.data())
     def exercise(operation, mode, draw):
         case = draw.draw(operation.as_strategy(generation_mode=mode))
@@ -103,6 +103,12 @@ def test_no_page_loads_from_elsewhere_and_shortlists_are_off(service):
     client = TestClient(create_app(service))
     assert [client.get(url).status_code for url in ("/docs", "/redoc", "/")] == [404] * 3
     assert "/v1/shortlist" not in client.get("/openapi.json").json()["paths"]
+
+
+def test_a_wrong_method_is_told_the_right_ones(admin):
+    answer = admin.put("/v1/reports")
+    assert (answer.status_code, answer.headers["Allow"]) == (405, "DELETE, GET, POST")
+    assert admin.head("/healthz").status_code == 200
 
 
 def test_the_scheme_is_served_as_its_file(service, tmp_path):

@@ -101,8 +101,7 @@ def test_each_change_is_searchable_once_it_is_acknowledged(service):
 
 
 def test_the_prior_follows_arrivals_and_erasures(data, monkeypatch):
-    monkeypatch.setattr(refitting, "_LEAST_REST_SECONDS", 0)
-    monkeypatch.setattr(refitting, "_REST_FOR_WORK", 0)
+    monkeypatch.setattr(refitting, "_LEAST_REST_SECONDS", 3600)
     sketches = sketches_of(range(130))
 
     def served():
@@ -118,6 +117,9 @@ def test_the_prior_follows_arrivals_and_erasures(data, monkeypatch):
         assert admin.get("/v1/neighbors?id=1&rank=posterior").status_code == 404
         service.add(sketches[:30])
         assert served() == fitted(sketches[:30])  # it waits for the first prior
+        time.sleep(0.1)  # the refitter lies down for an hour, and only doubling wakes it
+        monkeypatch.setattr(refitting, "_LEAST_REST_SECONDS", 0)
+        monkeypatch.setattr(refitting, "_REST_FOR_WORK", 0)
         service.add(sketches[30:])
         with_all, without_first = fitted(sketches), fitted(sketches[1:])
         eventually(lambda: served() == with_all)
