@@ -81,14 +81,20 @@ export function minHasher(seed, length, buckets) {
     const lows = Int32Array.from(scrambled, low32);
     const highs = Int32Array.from(scrambled, high32);
     return new Uint8Array(length).map((_, k) => {
-      const a = lowWords[2 + 3 * k];
-      const b = highWords[2 + 3 * k];
-      const c = lowWords[3 + 3 * k];
-      let least = 2 ** 32;
-      for (let i = 0; i < lows.length; i++) {
-        least = Math.min(least, (Math.imul(a, lows[i]) + Math.imul(b, highs[i]) + c) >>> 0);
-      }
-      return reduce(mix(BigInt(least) ^ words[4 + 3 * k]), buckets);
+      const at = 2 + 3 * k;
+      const least = leastValue(lowWords[at], highWords[at], lowWords[at + 1], lows, highs);
+      return reduce(mix(BigInt(least) ^ words[at + 2]), buckets);
     });
   };
 }
+
+/** @type {(a: number, b: number, c: number, lows: Int32Array, highs: Int32Array) => number} */
+const leastValue = (a, b, c, lows, highs) => {
+  // With the top bit flipped, unsigned values compare as signed ones, which engines keep unboxed.
+  let least = 0x7fffffff;
+  for (let i = 0; i < lows.length; i++) {
+    const value = (Math.imul(a, lows[i]) + Math.imul(b, highs[i]) + c) ^ 0x80000000;
+    if (value < least) least = value;
+  }
+  return least + 2 ** 31;
+};

@@ -30,7 +30,7 @@ def device(browser):
 
 
 @pytest.fixture(scope="module")
-def demo_url(tmp_path_factory):
+def demo_url(browser, tmp_path_factory):
     """`privann demo --web` in an empty folder, which it must leave as it found it."""
     folder = tmp_path_factory.mktemp("demo")
     command = [sys.executable, "-m", "privann", "demo", "--web", "--port", "0"]

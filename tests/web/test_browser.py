@@ -21,7 +21,7 @@ CLIENT = """
 
 
 @pytest.fixture(scope="module")
-def crowd(browser, demo_url):
+def crowd(demo_url):
     return httpx2.get(f"{demo_url}/demo/crowd").json()
 
 
