@@ -15,6 +15,8 @@ from privann.support.threads import spans
 Rows = NDArray[np.int64]
 
 _BLOCK_BYTES = 1 << 20
+_BYTES_PER_THREAD = 1 << 22  # less work than this is done before another thread has woken
+_ALL_ALLOWED = np.empty(0, bool)
 
 
 class Ranked(NamedTuple):
@@ -38,6 +40,15 @@ class Scoring:
     estimator: Estimator
     allowed: NDArray[np.bool_] | None  # which rows may be returned; None for all
     threads: int
+
+    @property
+    def marks(self) -> NDArray[np.bool_]:
+        """``allowed`` as kernels take it: empty if all rows are."""
+        return _ALL_ALLOWED if self.allowed is None else self.allowed
+
+    def threads_for(self, work: int) -> int:
+        """How many threads are worth waking to read this many bytes."""
+        return min(self.threads, 1 + work // _BYTES_PER_THREAD)
 
     def best(self, queries: Vectors, candidates: Rows, k: int) -> Ranked:
         """The best k of each query's candidates. A candidate of −1 is none."""

@@ -6,7 +6,7 @@ import pytest
 
 from privann import Index, MinHash, NoisyMinHash, PrivannError, RRBloom, RRMinHash
 from privann.evaluation import listeners
-from privann.search.engines import sums
+from privann.search import ranking
 from privann.search.posterior import sample, shortlist
 
 USERS = list(range(12))
@@ -17,7 +17,7 @@ def either_way(request, monkeypatch):
     if request.param == "shortlist":
         for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 40, "BY_ESTIMATE": 4}.items():
             monkeypatch.setattr(shortlist, name, value)
-        monkeypatch.setattr(sums, "_BYTES_PER_THREAD", 1)
+        monkeypatch.setattr(ranking, "_BYTES_PER_THREAD", 1)
 
 
 @pytest.mark.usefixtures("either_way")

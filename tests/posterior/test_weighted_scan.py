@@ -5,7 +5,7 @@ import pytest
 
 from privann import RRBloom
 from privann.schemes.scheme import mechanism_of
-from privann.search.engines import sums
+from privann.search import ranking
 from privann.search.posterior.weighted_scan import heaviest
 from privann.search.ranking import Scoring
 from privann.search.store import Store
@@ -41,7 +41,7 @@ def test_the_heaviest_rows_equal_brute_force(num_bits, densest, step, depth, mon
     ties = np.array([reference.mix(user) for user in range(SIZE)], np.uint64)
     truth = [sorted(np.lexsort((ties, -each))[:depth]) for each in merits]
 
-    monkeypatch.setattr(sums, "_BYTES_PER_THREAD", 1)
+    monkeypatch.setattr(ranking, "_BYTES_PER_THREAD", 1)
     for keep_layout in (False, True):
         for count in (1, 3, QUERIES):
             rows = heaviest(scoring, posterior[-count:], densities, depth, keep_layout)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from privann import RRBloom, RRMinHash, Sketches
-from privann.search.engines import sums
+from privann.search.engines import numba_engine, sums
 from privann.search.layout import Layout
 from tests.helpers import run_python
 from tests.search.test_sliced import best, filters, indexed, listed
@@ -109,6 +109,15 @@ def test_auto_builds_the_layout_only_once_it_has_been_worth_it(sliced):
 
 def test_auto_keeps_no_layout_that_would_be_too_large(sliced):
     stored = users(range(10_000), scheme=RRBloom(epsilon=4, num_bits=64, seed=1))
+    index = indexed(stored)
+    for _ in range(20):
+        index.search(stored[:1])
+    assert not sliced
+
+
+def test_auto_keeps_no_layout_on_a_processor_without_wide_vectors(sliced, monkeypatch):
+    monkeypatch.setattr(numba_engine, "suits_this_processor", lambda: False)
+    stored = users(range(10_000))
     index = indexed(stored)
     for _ in range(20):
         index.search(stored[:1])

@@ -1,11 +1,15 @@
 """The searches by column, on indices of several tiles, against scoring every row."""
 
+import llvmlite.binding
+import numba
 import numpy as np
 import pytest
 
 from privann import Index, RRBloom, Sketches
 from privann.schemes.scheme import hash_queries, mechanism_of
-from privann.search.engines import sums
+from privann.search import ranking
+from privann.search.engines import sliced_search, sums
+from privann.search.engines.simd_columns import WORDS, sums_reaching
 from privann.sets.ids import Ids
 from tests import reference
 
@@ -72,9 +76,10 @@ def population(request):
 def test_any_batch_on_any_threads_equals_brute_force(population, k, monkeypatch):
     index, stored, queries = population
     truth = best(queries, stored, k)
-    monkeypatch.setattr(sums, "_BYTES_PER_THREAD", 1)
+    monkeypatch.setattr(ranking, "_BYTES_PER_THREAD", 1)
     monkeypatch.setattr(sums, "_LEAST_PART", 2100)
-    monkeypatch.setattr(sums, "_MOST_SHARE", 16)
+    monkeypatch.setattr(sliced_search, "_MOST_SHARE", 16)
+    monkeypatch.setattr(sliced_search, "_STRIDE", 2)
     for engine in ENGINES:
         for count, threads in ((90, 1), (90, 3), (9, 2), (4, 7), (1, 2)):
             found = index.search(queries[:count], k, engine=engine, threads=threads)
@@ -111,6 +116,25 @@ def test_rows_at_the_stop_of_minus_one_tie_whatever_their_overlap():
         assert listed(indexed(stored).search(query, 20, engine=engine)) == best(query, stored, 20)
 
 
+def test_a_deep_search_is_exact_where_its_sample_misleads(monkeypatch):
+    """The sample starts at the middle tile, and all the rows like one query are there."""
+    scheme = RRBloom(epsilon=6, num_bits=128, seed=1)
+    ones = np.repeat([10, 20, 30], [16 * 1024, 1024, 15 * 1024])
+    bits = np.random.default_rng(0).permuted(np.arange(128) < ones[:, None], axis=1)
+    bits[ones == 20] = np.arange(128) < 20
+    bits[16 * 1024 + 40 : 17 * 1024] = np.arange(128) >= 108
+    stored = sketches_of(scheme, bits)
+    queries = stored[np.array([5, 16 * 1024, 6])]
+    searches, scan = [], sliced_search.SlicedSearch.scan
+    monkeypatch.setattr(
+        sliced_search.SlicedSearch, "scan", lambda *task: searches.append(scan(*task))
+    )
+    assert listed(indexed(stored).search(queries, 100, engine="sliced")) == best(
+        queries, stored, 100
+    )
+    assert len(searches) == 3  # the sample, the search, and the search again
+
+
 def test_sums_at_the_edge_of_each_number_of_planes():
     scheme = RRBloom(epsilon=6, num_bits=4096, seed=1)
     edges = [ones + more for ones in (64, 256, 2048) for more in (-1, 0, 1)] + [4096]
@@ -139,3 +163,21 @@ def unmixed(value):
         value ^= value >> shift ^ value >> 2 * shift
         value = value * pow(factor, -1, 2**64) % 2**64
     return value
+
+
+@pytest.mark.skipif(
+    "+avx512f"
+    not in (numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()),
+    reason="needs AVX-512",
+)
+def test_an_adder_is_two_instructions_on_whole_registers():
+    @numba.njit
+    def add(tiles, offsets, bounds, planes):
+        return sums_reaching(tiles, 0, offsets, bounds, 0, 6, 8, planes)
+
+    tiles = np.ones((1, 8, WORDS), np.uint64)
+    arguments = (tiles, np.zeros(8, np.uint32), np.zeros((1, 2), np.int64), tiles[0])
+    add.compile(tuple(map(numba.typeof, arguments)))
+    lines = add.inspect_asm(add.signatures[0]).splitlines()
+    for table in ("$150", "$212"):  # the sum and the carry: 7 adders for 8 columns of 2 registers
+        assert sum("vpternlog" in line and table in line and "zmm" in line for line in lines) >= 14

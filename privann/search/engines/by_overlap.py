@@ -7,9 +7,10 @@ import numpy as np
 
 from privann.schemes import overlaps
 from privann.schemes.estimator import Floats, Vectors, popcounts
+from privann.search.engines.sliced_search import Criterion
 from privann.search.engines.sum_rows import row_scan
 from privann.search.engines.sum_slices import sliced_scan
-from privann.search.engines.sums import Criterion, best_by_sums
+from privann.search.engines.sums import best_by_sums
 from privann.search.ranking import Ranked, Scoring
 from privann.support.jit import helper, kernel
 
@@ -27,7 +28,7 @@ def top(scoring: Scoring, queries: Vectors, k: int, keep_layout: bool) -> Ranked
         scan_rows=scan_rows,
         scan_segment=scan_segment,
     )
-    return scoring.best(queries, best_by_sums(scoring, criterion, k, keep_layout)[0], k)
+    return scoring.best(queries, best_by_sums(scoring, criterion, k, keep_layout), k)
 
 
 @lru_cache(maxsize=8)

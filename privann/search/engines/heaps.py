@@ -1,5 +1,6 @@
 """For each query, a heap of the best k (cost, tie, row) so far, with the worst on top."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,15 @@ def new_heaps(queries: int, k: int) -> Heaps:
     """Costs, ties and rows. A place that no row has filled holds the row −1."""
     shape = (queries, k)
     return np.full(shape, np.inf), np.zeros(shape, np.uint64), np.full(shape, -1, np.int64)
+
+
+def merged(shares: Sequence[Heaps]) -> tuple[Array, Array]:
+    """The best k rows and their merits, from heaps that the same queries filled with other rows."""
+    if len(shares) == 1:
+        return shares[0][2], -shares[0][0]
+    costs, ties, rows = (np.concatenate(parts, axis=1) for parts in zip(*shares, strict=True))
+    best = np.arange(len(rows))[:, None], np.lexsort((ties, costs))[:, : shares[0][0].shape[1]]
+    return rows[best], -costs[best]
 
 
 @helper

@@ -14,20 +14,16 @@ from privann.search.engines import by_overlap, scan_kernels
 from privann.search.ranking import Ranked, Rows, Scoring
 from privann.support.threads import map_threads, spans
 
-_BYTES_PER_THREAD = 1 << 22  # less work than this is done before another thread has woken
-_ALL_ALLOWED = np.empty(0, bool)
-
 RowScan = Callable[[slice, Vectors, int], Rows]  # the best k of a run of rows, for each query
 
 
 def _common(scoring: Scoring, rows: slice, queries: Vectors, k: int) -> tuple[Any, ...]:
     """The first arguments of every kernel."""
     store, cell = scoring.store, np.uint64 if scoring.store.codec.binary else np.float32
-    allowed = _ALL_ALLOWED if scoring.allowed is None else scoring.allowed[rows]
     return (
         store.vectors[rows].view(cell),
         store.table.keys[rows],
-        allowed,
+        scoring.marks[rows],
         queries.view(cell),
         k,
     )
@@ -66,8 +62,7 @@ def top(scoring: Scoring, queries: Vectors, k: int) -> Ranked:
         return by_overlap.top(scoring, queries, k, keep_layout=False)
     scan = _SCANS[scoring.store.mechanism.scan](scoring)
     size = len(scoring.store)
-    work = size * scoring.store.codec.vector_bytes * len(queries)
-    threads = min(scoring.threads, 1 + work // _BYTES_PER_THREAD)
+    threads = scoring.threads_for(size * scoring.store.codec.vector_bytes * len(queries))
 
     if threads == 1:
         return scoring.best(queries, scan(slice(None), queries, k), k)

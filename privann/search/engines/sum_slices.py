@@ -24,7 +24,7 @@ _ALL = u64(2**64 - 1)
 
 
 def sliced_scan(merit: Merit) -> Callable[..., None]:
-    """The scan for one merit, to be called from a kernel. It takes one of ``shares`` of tiles."""
+    """The scan for one merit, to be called from a kernel. It takes every ``step``-th tile."""
     least_sum, offer = _least_sum(merit), _offer(merit)
 
     @helper
@@ -35,8 +35,8 @@ def sliced_scan(merit: Merit) -> Callable[..., None]:
         columns: Columns,
         rule: Any,
         heaps: Heaps,
-        share: int,
-        shares: int,
+        offset: int,
+        step: int,
     ) -> None:
         tiles, _, first_runs, _, run_ones, _ = segment
         offsets, bounds, totals, depths, used = columns
@@ -47,8 +47,8 @@ def sliced_scan(merit: Merit) -> Callable[..., None]:
         last_tile, last_ones = count, -1
         # The rare popcounts at both ends are slow to sift. Start between them, to meet them with
         # full heaps.
-        for turn in range(count // 2 + share, count // 2 + count, shares):
-            tile, next_tile = turn % count, (turn + shares) % count
+        for turn in range(count // 2 + offset, count // 2 + count, step):
+            tile, next_tile = turn % count, (turn + step) % count
             first, last = first_runs[tile], first_runs[tile + 1] - 1
             continues = tile > last_tile and run_ones[last] == last_ones
             last_tile, last_ones = tile, run_ones[last]
@@ -158,6 +158,6 @@ def _reaching(planes: Array, depth: int, word: int, need: int) -> u64:
 @helper
 def _sum_at(planes: Array, depth: int, word: int, lane: int) -> int:
     total = 0
-    for place in range(depth):
-        total |= int(np.int64(planes[place, u64(word)] >> u64(lane) & u64(1))) << place
+    for place in range(depth - 1, -1, -1):  # in this form LLVM does not vectorise so short a loop
+        total = 2 * total + int(np.int64(planes[u64(place), u64(word)] >> u64(lane) & u64(1)))
     return total

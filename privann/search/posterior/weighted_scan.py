@@ -6,11 +6,12 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
+from privann.search.engines.sliced_search import Criterion
 from privann.search.engines.sum_rows import row_scan
 from privann.search.engines.sum_slices import sliced_scan
-from privann.search.engines.sums import Criterion, best_by_sums
+from privann.search.engines.sums import best_by_sums
 from privann.search.posterior.mixtures import Singles
-from privann.search.ranking import Rows, Scoring, best_first
+from privann.search.ranking import Rows, Scoring
 from privann.support.jit import helper, kernel
 
 _WEIGHT_BITS = 4
@@ -33,11 +34,7 @@ def heaviest(
         scan_rows=scan_rows,
         scan_segment=scan_segment,
     )
-    rows, merits = best_by_sums(scoring, criterion, depth, keep_layout)
-    if rows.shape[1] == depth:
-        return rows
-    order = best_first(merits, scoring.store.table.keys[rows])
-    return np.take_along_axis(rows, order[:, :depth], axis=1)
+    return best_by_sums(scoring, criterion, depth, keep_layout)
 
 
 def _whole_weights(posterior: Singles, num_bits: int) -> NDArray[np.uint8]:
