@@ -5,9 +5,9 @@ one text. The zeros come out as "A", exactly where a single row would have its "
 """
 
 import binascii
-from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
 
@@ -26,18 +26,17 @@ def encode_rows(rows: Packed) -> list[str]:
     return [text[start : start + width] for start in range(0, len(text), width)]
 
 
-def decode_rows(texts: Sequence[str], row_bytes: int) -> Packed:
-    """The rows of texts that all have ``encoded_length(row_bytes)`` characters.
+def decode_rows(encoded: NDArray[np.uint8], row_bytes: int) -> Packed:
+    """The bytes of rows of ``encoded_length(row_bytes)`` characters, which are overwritten.
 
     Raises:
-        ValueError: if any of them is not the base64 of that many bytes.
+        ValueError: if any row is not the base64 of that many bytes.
     """
-    width, padding = encoded_length(row_bytes), -row_bytes % 3
-    encoded = bytearray("".join(texts), "ascii")
-    ends = np.frombuffer(encoded, np.uint8).reshape(len(texts), width)[:, width - padding :]
+    padding = -row_bytes % 3
+    ends = encoded[:, encoded.shape[1] - padding :]
     if (ends != ord("=")).any():
         raise ValueError("the padding is wrong")
     ends[:] = ord("A")
-    decoded = np.frombuffer(binascii.a2b_base64(encoded, strict_mode=True), np.uint8)
+    decoded = np.frombuffer(binascii.a2b_base64(encoded.data, strict_mode=True), np.uint8)
     # Any other "=" leaves too few bytes for this shape.
-    return decoded.reshape(len(texts), row_bytes + padding)[:, :row_bytes]
+    return decoded.reshape(len(encoded), row_bytes + padding)[:, :row_bytes].copy()

@@ -4,13 +4,10 @@ Reports come from strangers, and may hold raw items by mistake. No message quote
 """
 
 import base64
-import json
+import io
 import re
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from itertools import compress
-from operator import not_
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +15,10 @@ from numpy.typing import NDArray
 from privann.schemes.codecs import Packed
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.sets.ids import Ids, canonical_id
-from privann.storage.base64_rows import decode_rows, encoded_length
+from privann.storage.usual_reports import Fields, read_usual
 from privann.support.errors import BadValueError, PrivannError, quoted
 from privann.support.limits import MAX_REPORT_BYTES
+from privann.support.progress import progress
 from privann.support.strict_json import parse_json
 
 FORMAT_VERSION = 1
@@ -29,7 +27,8 @@ _INDEXED = "an earlier file or the index has it; `privann add --replace` takes t
 _FINGERPRINT = re.compile(r"[0-9a-f]{32}")
 
 Taken = Callable[[Ids], NDArray[np.bool_]]
-Lines = Sequence[tuple[int, str | None]]  # in order of number; None is a line over the limit
+Faults = dict[int, str]  # by line
+_Lines = Iterable[tuple[int, str | None]]  # None is a line over the limit
 
 
 class Parsed(NamedTuple):
@@ -38,19 +37,7 @@ class Parsed(NamedTuple):
     ids: Ids
     packed: Packed
     private: NDArray[np.bool_]  # false if the report says so, or the scheme adds no noise
-    faults: dict[int, str]
-
-
-class _Fields(NamedTuple):
-    """Well-formed reports by column."""
-
-    lines: NDArray[np.int64]
-    ids: Ids
-    packed: Packed
-    private: NDArray[np.bool_]
-
-    def at(self, rows: NDArray[Any]) -> "_Fields":
-        return _Fields(self.lines[rows], self.ids[rows], self.packed[rows], self.private[rows])
+    faults: Faults
 
 
 class _Report(NamedTuple):
@@ -65,86 +52,69 @@ def parse_reports(lines: Sequence[tuple[int, str]], scheme: Scheme) -> Parsed:
 
     A report is bad if it is malformed, looks made up, or repeats the id of an earlier good one.
     """
-    return ReportParser(scheme).parse(lines)
+    faults: Faults = {}
+    fields = _plausible(_one_by_one(lines, scheme, faults), scheme, faults)
+    return _distinct(fields, scheme, None, faults)
 
 
-class ReportParser:
-    """Parses the batches of one source, and remembers their ids from one to the next.
+def parse_text(
+    pieces: Iterable[str], scheme: Scheme, taken: Taken | None, stop_at_fault: bool
+) -> Parsed:
+    """As ``parse_reports``, for JSON Lines in pieces of whole lines.
 
-    ``taken`` tells which ids other sources have used.
+    ``taken`` tells which ids other sources have used. With ``stop_at_fault``, only the first of the
+    faults is sure to be found.
     """
+    faults: Faults = {}
+    parts, first_line = [_one_by_one([], scheme, faults)], 1
+    with progress("Reading reports", None) as advance:
+        for text in pieces:
+            usual, count = read_usual(text, first_line, scheme)
+            if sum(len(part.lines) for part in usual) < count + (not text.endswith("\n")):
+                usual.append(_one_by_one(_other_lines(text, first_line, usual), scheme, faults))
+            parts.append(_plausible(Fields.joined(usual), scheme, faults))
+            if faults and stop_at_fault:
+                break
+            first_line += count
+            advance(count)
+    return _distinct(Fields.joined(parts), scheme, taken, faults)
 
-    def __init__(self, scheme: Scheme, taken: Taken | None = None) -> None:
-        self._scheme = scheme
-        self._taken = taken
-        self._first_lines: dict[int, int] = {}
 
-    def parse(self, lines: Lines) -> Parsed:
-        faults: dict[int, str] = {}
-        fields = _well_formed(lines, self._scheme, faults)
-        mechanism = mechanism_of(self._scheme)
-        findings = mechanism.codec.faults(fields.packed) | mechanism.implausible(fields.packed)
-        good = np.ones(len(fields.lines), bool)
-        for fault, found in findings.items():
-            faults.update(dict.fromkeys(fields.lines[found & good].tolist(), f"the sketch {fault}"))
-            good &= ~found
-        fields = self._without_repeats(fields if good.all() else fields.at(good), faults)
-        return Parsed(fields.ids, fields.packed, fields.private & self._scheme.private, faults)
+def _other_lines(text: str, first_line: int, usual: list[Fields]) -> _Lines:
+    done = {number for part in usual for number in part.lines.tolist()}
+    for number, line in enumerate(io.StringIO(text, newline="\n"), first_line):
+        if len(line) > MAX_REPORT_BYTES:
+            yield number, None
+        elif number not in done and (line := line.strip(" \t\n\ufeff")):
+            yield number, line  # joined files keep their byte-order marks
 
-    def _without_repeats(self, fields: _Fields, faults: dict[int, str]) -> _Fields:
-        ids, lines = fields.ids, fields.lines
-        new = ~self._taken(ids) if self._taken else np.ones(len(ids), bool)
-        first_lines = np.full(len(ids), -1)
-        remember = self._first_lines.setdefault
-        first_lines[new] = list(map(remember, ids.keys[new].tolist(), lines[new].tolist()))
-        good = first_lines == lines
-        for row in np.flatnonzero(~good).tolist():
-            where = f"first on line {first_lines[row]}" if new[row] else _INDEXED
+
+def _plausible(fields: Fields, scheme: Scheme, faults: Faults) -> Fields:
+    mechanism = mechanism_of(scheme)
+    findings = mechanism.codec.faults(fields.packed) | mechanism.implausible(fields.packed)
+    good = np.ones(len(fields.lines), bool)
+    for fault, found in findings.items():
+        faults.update(dict.fromkeys(fields.lines[found & good].tolist(), f"the sketch {fault}"))
+        good &= ~found
+    return fields if good.all() else fields.at(good)
+
+
+def _distinct(fields: Fields, scheme: Scheme, taken: Taken | None, faults: Faults) -> Parsed:
+    ids, lines = fields.ids, fields.lines
+    used = taken(ids) if taken else np.zeros(len(ids), bool)
+    ascending = np.sort(ids.keys)
+    if used.any() or (ascending[1:] == ascending[:-1]).any():
+        _, first_rows, groups = np.unique(ids.keys, return_index=True, return_inverse=True)
+        first_lines = lines[first_rows[groups]]
+        bad = used | (first_lines != lines)
+        for row in np.flatnonzero(bad).tolist():
+            where = _INDEXED if used[row] else f"first on line {first_lines[row]}"
             faults[int(lines[row])] = f"the id {quoted(ids.form(row))} is repeated ({where})"
-        return fields if good.all() else fields.at(good)
+        fields = fields.at(~bad)
+    return Parsed(fields.ids, fields.packed, fields.private & scheme.private, faults)
 
 
-def _well_formed(lines: Lines, scheme: Scheme, faults: dict[int, str]) -> _Fields:
-    """Usual lines are read in bulk. Only ``_parse``, which takes all others, finds fault."""
-    pattern = _usual_line(scheme.fingerprint, scheme.sketch_bytes)
-    matches = [pattern.fullmatch(text or "") for _, text in lines]
-    usual = [match for match in matches if match]
-    if not usual:
-        return _one_by_one(lines, scheme, faults)
-    numbers = np.array([number for number, _ in compress(lines, matches)], np.int64)
-    try:
-        bulk = _Fields(
-            numbers,
-            Ids.of(json.loads(f"[{','.join([match[1] for match in usual])}]")),
-            decode_rows([match[2] for match in usual], scheme.sketch_bytes),
-            np.array([match[3] != "false" for match in usual], bool),
-        )
-    except ValueError:
-        return _one_by_one(lines, scheme, faults)
-    if len(usual) == len(lines):
-        return bulk
-    rest = _one_by_one(list(compress(lines, map(not_, matches))), scheme, faults)
-    both = _Fields(
-        np.concatenate([bulk.lines, rest.lines]),
-        Ids.concatenate([bulk.ids, rest.ids]),
-        np.concatenate([bulk.packed, rest.packed]),
-        np.concatenate([bulk.private, rest.private]),
-    )
-    return both.at(np.argsort(both.lines))
-
-
-@lru_cache(maxsize=16)
-def _usual_line(fingerprint: str, sketch_bytes: int) -> re.Pattern[str]:
-    """A report as privann and JavaScript write it. Its groups are the id, sketch and mark."""
-    user = r'"(?:[^"\\]++|\\.)++"|-?[0-9]{1,18}'
-    return re.compile(
-        rf'\{{"id": ?({user}), ?"scheme": ?"{fingerprint}", ?'
-        rf'"sketch": ?"(.{{{encoded_length(sketch_bytes)}}})"(?:, ?"private": ?(true|false))?\}}',
-        re.DOTALL,
-    )
-
-
-def _one_by_one(lines: Lines, scheme: Scheme, faults: dict[int, str]) -> _Fields:
+def _one_by_one(lines: _Lines, scheme: Scheme, faults: Faults) -> Fields:
     reports = []
     for number, line in lines:
         try:
@@ -152,7 +122,7 @@ def _one_by_one(lines: Lines, scheme: Scheme, faults: dict[int, str]) -> _Fields
         except PrivannError as error:
             faults[number] = str(error)
     joined = bytearray().join(report.sketch for report in reports)
-    return _Fields(
+    return Fields(
         np.array([report.line for report in reports], np.int64),
         Ids.of([report.id for report in reports]),
         np.frombuffer(joined, np.uint8).reshape(len(reports), scheme.sketch_bytes),

@@ -9,20 +9,17 @@ from itertools import islice
 from json.encoder import encode_basestring_ascii
 from typing import BinaryIO
 
-import numpy as np
-
 from privann.schemes.scheme import Scheme
 from privann.schemes.sketches import Sketches
-from privann.sets.ids import Ids
 from privann.storage.base64_rows import encode_rows
 from privann.storage.contents import Contents
-from privann.storage.report_parser import ReportParser, Taken
+from privann.storage.report_parser import Taken, parse_text
 from privann.support.errors import BadValueError, plural, warn
 from privann.support.files import PathLike, marked_encoding, reading, replacing
 from privann.support.limits import MAX_REPORT_BYTES
 from privann.support.progress import progress
 
-_BATCH_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 20
 
 
 def write_reports(path: PathLike, contents: Contents) -> None:
@@ -49,40 +46,32 @@ def read_reports(
     path: PathLike, scheme: Scheme, skip_bad: bool, taken: Taken | None = None
 ) -> Sketches:
     """Read a file of reports. ``taken`` tells which ids earlier files have used."""
-    parts = [Sketches(scheme, Ids.of([]), np.empty((0, scheme.sketch_bytes), np.uint8))]
-    parser = ReportParser(scheme, taken)
-    skipped: list[str] = []
-    with reading(path) as file, progress("Reading reports", None) as advance:
-        lines = _lines(file, path)
-        while batch := list(islice(lines, min(4096, _BATCH_BYTES // scheme.sketch_bytes))):
-            ids, packed, private, faults = parser.parse(batch)
-            parts.append(Sketches(scheme, ids, packed, scheme.private and not private.all()))
-            skipped += [f"{path}, line {line}: {fault}" for line, fault in sorted(faults.items())]
-            if skipped and not skip_bad:
-                raise BadValueError(
-                    f"{skipped[0]}. Correct the line, or pass skip_bad_reports=True "
-                    f"(--skip-bad-reports) to leave out such lines"
-                )
-            advance(len(batch))
+    with reading(path) as file:
+        parsed = parse_text(_pieces(file, path), scheme, taken, stop_at_fault=not skip_bad)
+    skipped = [f"{path}, line {line}: {fault}" for line, fault in sorted(parsed.faults.items())]
+    if skipped and not skip_bad:
+        raise BadValueError(
+            f"{skipped[0]}. Correct the line, or pass skip_bad_reports=True "
+            f"(--skip-bad-reports) to leave out such lines"
+        )
     if skipped:
-        count = plural(len(skipped), "bad report")
-        warn("\n".join([f"skipped {count}:", *skipped]), UserWarning)
-    return Sketches.concatenate(parts)
+        warn("\n".join([f"skipped {plural(len(skipped), 'bad report')}:", *skipped]), UserWarning)
+    insecure = scheme.private and not parsed.private.all()
+    return Sketches(scheme, parsed.ids, parsed.packed, insecure)
 
 
-def _lines(file: BinaryIO, path: PathLike) -> Iterator[tuple[int, str | None]]:
-    """Each line that is not blank, with its number; None for one that is over the limit."""
+def _pieces(file: BinaryIO, path: PathLike) -> Iterator[str]:
+    """The text, cut between lines. Of a line over the limit, only enough is kept to show that."""
     encoding = marked_encoding(file.peek(4)) or "utf-8"  # type: ignore[attr-defined]
-    number = 0
     with io.TextIOWrapper(file, encoding, errors="surrogateescape") as text:
         try:
-            while line := text.readline(MAX_REPORT_BYTES + 1):
-                number += 1
-                if len(line) > MAX_REPORT_BYTES:
-                    yield number, None
-                    while line and not line.endswith("\n"):
-                        line = text.readline(MAX_REPORT_BYTES)
-                elif line := line.strip(" \t\n\ufeff"):  # joined files keep their marks
-                    yield number, line
+            while piece := text.read(_PIECE_BYTES):
+                rest = text.readline(MAX_REPORT_BYTES + 1)
+                piece += rest
+                if len(rest) > MAX_REPORT_BYTES and not rest.endswith("\n"):
+                    piece += "\n"
+                    while rest and not rest.endswith("\n"):
+                        rest = text.readline(MAX_REPORT_BYTES)
+                yield piece
         except UnicodeError:
             raise BadValueError(f"{path} is not valid {encoding}; save it as UTF-8") from None

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from privann import MinHash, PrivannError, Sketches, save_sketches
+from privann import MinHash, PrivannError, Sketches, load_sketches, save_sketches
 from privann.sets.ids import Ids, canonical_id
 from privann.sets.keys import key_of
-from privann.storage import report_parser
-from privann.storage.report_parser import parse_reports
+from privann.storage import report_parser, reports
+from privann.storage.report_parser import parse_reports, parse_text
 
 SCHEMES = [MinHash(num_hashes=bits, seed=1) for bits in (8, 13, 24, 32)]  # every padding
 AWKWARD = ["", "7", "-0", "007", str(2**63), str(-(2**63)), "e\u0301", "\u0301", "é", "\ud800"]
@@ -60,12 +60,49 @@ def report_texts(draw, scheme):
 @settings(max_examples=300)
 @given(st.sampled_from(SCHEMES), st.data())
 def test_usual_lines_give_what_the_careful_parser_gives(scheme, data):
-    def parsed(texts):
-        ids, packed, private, faults = parse_reports(list(enumerate(texts, 1)), scheme)
+    def plain(parsed):
+        ids, packed, private, faults = parsed
         return ids.to_numpy().tolist(), packed.tolist(), private.tolist(), faults
 
     texts = data.draw(st.lists(report_texts(scheme), min_size=1, max_size=4))
-    assert parsed(texts) == parsed([f"{text} " for text in texts])  # no usual line ends so
+    lines = "\n".join(texts).split("\n")
+    careful = parse_reports([(n, line.strip(" \t")) for n, line in enumerate(lines, 1)], scheme)
+    assert plain(parse_text(["\n".join(lines) + "\n"], scheme, None, False)) == plain(careful)
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        ('"a', 'b"'),
+        ("1, 2", "3"),
+        ("[1", "2], 3"),
+        ("1]", "[2"),
+        ("true", "NaN"),
+        ("[" * 5000, "1"),
+    ],
+    ids=range(6),
+)
+def test_ids_that_would_pass_only_together_are_each_refused(ids):
+    scheme = SCHEMES[0]
+    lines = [f'{{"id":{user},"scheme":"{scheme.fingerprint}","sketch":"AA=="}}\n' for user in ids]
+    faults = parse_text(["".join(lines)], scheme, None, False).faults
+    assert 1 in faults
+    assert faults == parse_reports(list(enumerate(map(str.strip, lines), 1)), scheme).faults
+
+
+@pytest.mark.parametrize("piece", [1, 70, 1 << 20])
+def test_lines_keep_their_numbers_and_order_wherever_a_file_is_cut(piece, tmp_path, monkeypatch):
+    def line(user, **changes):
+        return json.dumps({"id": user, "scheme": scheme.fingerprint, "sketch": "AA=="} | changes)
+
+    scheme, path = SCHEMES[0], tmp_path / "reports.jsonl"
+    lines = [line(5), "", line(4, version=1), line(5), "x" * 2**22, line(3, private=False), line(2)]
+    path.write_text("\n".join(lines))
+    monkeypatch.setattr(reports, "_PIECE_BYTES", piece)
+    with pytest.raises(PrivannError, match=r"line 4: .*first on line 1"):
+        load_sketches(path, scheme)
+    with pytest.warns(UserWarning, match=r"2 bad reports:\n.*line 4.*\n.*line 5: .*the limit"):
+        assert load_sketches(path, scheme, skip_bad_reports=True).ids.tolist() == [5, 4, 3, 2]
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
@@ -79,4 +116,4 @@ def test_written_reports_are_plain_json_and_are_read_in_bulk(scheme, tmp_path, m
         report = {"id": str(user), "scheme": scheme.fingerprint, "sketch": sketch, "private": False}
         assert line == json.dumps(report)
     monkeypatch.delattr(report_parser, "_parse")
-    assert (parse_reports(list(enumerate(lines)), scheme).packed == packed).all()
+    assert (load_sketches(tmp_path / "reports.jsonl", scheme).packed == packed).all()

@@ -1,0 +1,118 @@
+"""Reading many reports at once, as long as they are laid out as privann and JavaScript do it.
+
+Such a line is a fixed head, the id, and a tail of fixed length in which only the sketch varies.
+Nothing here finds fault with a report: any line in doubt is left for the careful parser.
+"""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from privann.schemes.codecs import Packed
+from privann.schemes.scheme import Scheme
+from privann.sets.ids import Ids
+from privann.storage.base64_rows import decode_rows, encoded_length
+from privann.support.errors import BadTypeError
+from privann.support.limits import MAX_ID_BYTES
+
+_HEAD = b'{"id":'
+_LONGEST_ID = 6 * MAX_ID_BYTES + 3  # with an escape for each byte, quotation marks and a space
+
+_Bytes = NDArray[np.uint8]
+
+
+class Fields(NamedTuple):
+    """Well-formed reports by column, with the number of each one's line."""
+
+    lines: NDArray[np.int64]
+    ids: Ids
+    packed: Packed
+    private: NDArray[np.bool_]
+
+    def at(self, rows: NDArray[Any]) -> "Fields":
+        return Fields(self.lines[rows], self.ids[rows], self.packed[rows], self.private[rows])
+
+    @staticmethod
+    def joined(parts: Sequence["Fields"]) -> "Fields":
+        """All reports of one part or more, in order of line."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = Fields(
+            np.concatenate([part.lines for part in parts]),
+            Ids.concatenate([part.ids for part in parts]),
+            np.concatenate([part.packed for part in parts]),
+            np.concatenate([part.private for part in parts]),
+        )
+        return whole if (np.diff(whole.lines) > 0).all() else whole.at(np.argsort(whole.lines))
+
+
+class _Tail(NamedTuple):
+    before_sketch: bytes
+    after_sketch: bytes
+    private: bool
+
+
+def read_usual(text: str, first_line: int, scheme: Scheme) -> tuple[list[Fields], int]:
+    """The usual reports in ``text``, a part for each layout, and how many lines end in it."""
+    raw = text.encode(errors="surrogatepass")
+    data = np.frombuffer(raw, np.uint8)
+    ends = np.flatnonzero(data == ord("\n"))
+    starts = np.append(0, ends[:-1] + 1)[: len(ends)]
+    waiting = np.ones(len(ends), bool)
+    width, parts = encoded_length(scheme.sketch_bytes), []
+    for tail in _tails(scheme):
+        sketch_starts = ends - len(tail.after_sketch) - width
+        id_starts, id_ends = starts + len(_HEAD), sketch_starts - len(tail.before_sketch)
+        rows = np.flatnonzero(
+            waiting & (id_starts < id_ends) & (id_ends - id_starts <= _LONGEST_ID)
+        )
+        rows = rows[_holds(data, sketch_starts[rows] + width, tail.after_sketch)]
+        rows = rows[_holds(data, id_ends[rows], tail.before_sketch)]
+        rows = rows[_holds(data, starts[rows], _HEAD)]
+        if not len(rows):
+            continue
+        try:
+            ids = _ids_between(raw, id_starts[rows], id_ends[rows])
+            packed = decode_rows(_runs(data, sketch_starts[rows], width), scheme.sketch_bytes)
+        except (ValueError, BadTypeError, RecursionError):
+            continue
+        parts.append(Fields(first_line + rows, ids, packed, np.full(len(rows), tail.private)))
+        waiting[rows] = False
+        if not waiting.any():
+            break
+    return parts, len(ends)
+
+
+def _tails(scheme: Scheme) -> Iterator[_Tail]:
+    for space in (" ", ""):
+        before = f',{space}"scheme":{space}"{scheme.fingerprint}",{space}"sketch":{space}"'.encode()
+        yield _Tail(before, b'"}', private=True)
+        yield _Tail(before, f'",{space}"private":{space}false}}'.encode(), private=False)
+
+
+def _runs(data: _Bytes, starts: NDArray[np.intp], length: int) -> _Bytes:
+    """A new matrix whose rows are ``length`` bytes from each start."""
+    return sliding_window_view(data, length)[starts]
+
+
+def _holds(data: _Bytes, starts: NDArray[np.intp], expected: bytes) -> NDArray[np.bool_]:
+    if not len(starts):
+        return np.empty(0, bool)
+    return _runs(data, starts, len(expected)).view(f"S{len(expected)}")[:, 0] == expected
+
+
+def _ids_between(raw: bytes, starts: NDArray[np.intp], ends: NDArray[np.intp]) -> Ids:
+    """Parse all ids as one JSON array.
+
+    No JSON string holds a line break, so none runs on into the next id, and ``Ids`` takes no array
+    or object. If the count is right too, each line has given exactly one value.
+    """
+    pieces = [raw[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
+    values = json.loads((b"[%b]" % b",\n".join(pieces)).decode())
+    if len(values) != len(pieces):
+        raise ValueError("a line has more than an id there")
+    return Ids.of(values)
