@@ -1,5 +1,6 @@
 """A column of user ids."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ UserId = int | str | np.integer[Any]
 Selection = slice | int | np.integer[Any] | Sequence[int] | NDArray[Any]  # of a batch's rows
 
 _FEWEST_IN_BULK = 8
+_LINE_OF_DIGITS = re.compile(r"\n-?[0-9]++\n")
 
 
 class Placed(IntEnum):
@@ -97,9 +99,10 @@ class Ids:
     def _of_plain(cls, values: list[str], encoded: list[bytes]) -> Self:
         keys = np.fromiter(map(xxhash.xxh64_intdigest, encoded), np.uint64).view(np.int64)
         texts = np.array(values, object)
-        decimal = np.fromiter(map(bool, map(DECIMAL.fullmatch, values)), bool)
-        for row in np.flatnonzero(decimal).tolist():
-            if -(1 << 63) <= (number := int(values[row])) < 1 << 63:
+        if not _LINE_OF_DIGITS.search("\n".join(["", *values, ""])):
+            return cls(keys, texts)
+        for row, text in enumerate(values):
+            if DECIMAL.fullmatch(text) and -(1 << 63) <= (number := int(text)) < 1 << 63:
                 keys[row] = number
                 texts[row] = None
         return cls(keys, texts if any(texts) else None)

@@ -199,10 +199,12 @@ def _datasets(file: h5py.File, size: int) -> dict[str, h5py.Dataset]:
 def _id_arrays(ids: Ids) -> Arrays:
     if ids.texts is None or not any(ids.texts):
         return {"ids": np.asarray(ids.keys, "<i8")}
-    encoded = list(map(str.encode, ids.to_numpy(integers=False).tolist()))
+    texts = ids.to_numpy(integers=False).tolist()
+    joined = "".join(texts)
+    sizes = map(len, texts if joined.isascii() else map(str.encode, texts))
     return {
-        "id_text": np.frombuffer(b"".join(encoded), np.uint8),
-        "id_ends": np.asarray(offsets_of(list(map(len, encoded)))[1:], "<i8"),
+        "id_text": np.frombuffer(joined.encode(), np.uint8),
+        "id_ends": np.asarray(offsets_of(np.fromiter(sizes, np.int64))[1:], "<i8"),
     }
 
 

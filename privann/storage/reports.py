@@ -19,7 +19,7 @@ from privann.support.files import PathLike, marked_encoding, reading, replacing
 from privann.support.limits import MAX_REPORT_BYTES
 from privann.support.progress import progress
 
-_PIECE_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 19  # what is made of one piece stays in the L2 cache
 
 
 def write_reports(path: PathLike, contents: Contents) -> None:

@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
 from privann.schemes.scheme import Scheme
+from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
 from privann.storage.base64_rows import decode_rows, encoded_length
 from privann.support.errors import BadTypeError
 from privann.support.limits import MAX_ID_BYTES
 
 _HEAD = b'{"id":'
+_BETWEEN_IDS = b",\n"
 _LONGEST_ID = 6 * MAX_ID_BYTES + 3  # with an escape for each byte, quotation marks and a space
 
 _Bytes = NDArray[np.uint8]
@@ -58,8 +60,7 @@ class _Tail(NamedTuple):
 
 def read_usual(text: str, first_line: int, scheme: Scheme) -> tuple[list[Fields], int]:
     """The usual reports in ``text``, a part for each layout, and how many lines end in it."""
-    raw = text.encode(errors="surrogatepass")
-    data = np.frombuffer(raw, np.uint8)
+    data = np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)
     ends = np.flatnonzero(data == ord("\n"))
     starts = np.append(0, ends[:-1] + 1)[: len(ends)]
     waiting = np.ones(len(ends), bool)
@@ -76,7 +77,7 @@ def read_usual(text: str, first_line: int, scheme: Scheme) -> tuple[list[Fields]
         if not len(rows):
             continue
         try:
-            ids = _ids_between(raw, id_starts[rows], id_ends[rows])
+            ids = _ids_between(data, id_starts[rows], id_ends[rows])
             packed = decode_rows(_runs(data, sketch_starts[rows], width), scheme.sketch_bytes)
         except (ValueError, BadTypeError, RecursionError):
             continue
@@ -105,14 +106,17 @@ def _holds(data: _Bytes, starts: NDArray[np.intp], expected: bytes) -> NDArray[n
     return _runs(data, starts, len(expected)).view(f"S{len(expected)}")[:, 0] == expected
 
 
-def _ids_between(raw: bytes, starts: NDArray[np.intp], ends: NDArray[np.intp]) -> Ids:
+def _ids_between(data: _Bytes, starts: NDArray[np.intp], ends: NDArray[np.intp]) -> Ids:
     """Parse all ids as one JSON array.
 
     No JSON string holds a line break, so none runs on into the next id, and ``Ids`` takes no array
     or object. If the count is right too, each line has given exactly one value.
     """
-    pieces = [raw[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
-    values = json.loads((b"[%b]" % b",\n".join(pieces)).decode())
-    if len(values) != len(pieces):
+    lengths = ends - starts + len(_BETWEEN_IDS)
+    bounds = offsets_of(lengths)
+    joined = data[np.repeat(starts - bounds[:-1], lengths) + np.arange(bounds[-1])]
+    joined[bounds[1:] - 2], joined[bounds[1:] - 1] = _BETWEEN_IDS
+    values = json.loads(f"[{joined[: -len(_BETWEEN_IDS)].tobytes().decode()}]")
+    if len(values) != len(starts):
         raise ValueError("a line has more than an id there")
     return Ids.of(values)
