@@ -49,7 +49,12 @@ TARGETED = (
     Case(100, 4096, targets=(15, 5)),
     Case(20, 128, targets=(6, 1)),
 )
-DENSE_OR_SHORT = (Case(20, 512, epsilon=2), Case(100, 256, epsilon=1), Case(20, 64))
+OTHERS = (
+    Case(20, 4096, epsilon=8),  # very sparse
+    Case(20, 512, epsilon=2),
+    Case(100, 256, epsilon=1),  # dense
+    Case(20, 64),  # too short for "auto" to keep a layout
+)
 
 
 def indexed(sketches: privann.Sketches) -> privann.Index:
@@ -72,7 +77,7 @@ def as_matrix(sketches: privann.Sketches) -> scipy.sparse.csr_matrix:
 def bloom(options: argparse.Namespace) -> Checks:
     threads, rows, checks = thread_count(options.threads), [], {}
     faiss.omp_set_num_threads(threads)
-    for case in (*TARGETED, *DENSE_OR_SHORT):
+    for case in (*TARGETED, *OTHERS):
         stored, queries = case.users()
         ours = partial(indexed(stored).search, k=K, threads=threads)
         bare = faiss.IndexBinaryFlat(case.num_bits)

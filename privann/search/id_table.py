@@ -90,7 +90,8 @@ class IdTable:
         """A table of the marked rows alone."""
         keys, rows, _ = self._lookup
         new_rows = np.cumsum(kept) - 1
-        lookup = _Lookup(keys[kept[rows]], new_rows[rows[kept[rows]]], {})
+        staying = kept[rows]
+        lookup = _Lookup(keys[staying], new_rows[rows[staying]], {})
         return IdTable(self.ids[kept], lookup)
 
     def _current_lookup(self) -> _Lookup:

@@ -9,6 +9,7 @@ costs little on average, and nothing at all is built for an index that nobody se
 import os
 import threading
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 _SMALLEST = 1024  # a segment that does not fill one tile is always merged with new rows
 _GROWTH = 8  # a segment is merged with those behind it once they hold this fraction of its rows
 _MOST_VACANT = 1 / 64
+_FEW = 16  # rows, for which a pass over the slots each is faster than looking every slot up
 
 RowNumbers = NDArray[np.signedinteger]
 
@@ -62,25 +64,36 @@ class Layout:
 
     def replace(self, rows: NDArray[np.intp]) -> None:
         """Take note that these rows have other vectors."""
-        state = self._state
-        rows = rows[rows < state.covered].astype(row_type(state.covered))
-        for segment in state.segments:
-            segment.rows[np.isin(segment.rows, rows)] = -1
-        self._changed(state.covered, np.union1d(state.loose, rows))
+        known = self._vacate(rows)
+        self._state = self._state._replace(loose=np.union1d(self._state.loose, known))
 
-    def keep(self, kept: NDArray[np.bool_]) -> None:
-        """Take note that only the marked rows are left, and have closed ranks."""
-        state = self._state
-        kept = np.append(kept[: state.covered], False)  # the last entry serves the row −1
-        moved = np.where(kept, np.cumsum(kept, dtype=row_type(state.covered)) - 1, -1)
-        for segment in state.segments:
-            segment.rows[:] = moved[segment.rows]
-        self._changed(int(np.count_nonzero(kept)), moved[state.loose[kept[state.loose]]])
+    def remove(self, rows: NDArray[np.intp]) -> None:
+        """Take note that these rows are gone, and that the others have closed ranks."""
+        gone = self._vacate(rows)
+        segments, vacant, covered, loose = self._state
+        loose = np.setdiff1d(loose, gone)
+        columns = (loose, *(segment.rows for segment in segments))
+        if len(gone) <= _FEW:
+            for numbers, row in product(columns, gone[::-1]):
+                numbers -= numbers > row
+        else:
+            shifts = np.cumsum(np.bincount(gone, minlength=covered + 1), dtype=gone.dtype)
+            shifts[-1] = 0  # for the vacant slots
+            for numbers in columns:
+                numbers -= shifts[numbers]
+        self._state = _State(segments, vacant, covered - len(gone), loose)
 
-    def _changed(self, covered: int, loose: RowNumbers) -> None:
-        segments = self._state.segments
-        vacant = tuple(int(np.count_nonzero(segment.rows < 0)) for segment in segments)
-        self._state = _State(segments, vacant, covered, loose)
+    def _vacate(self, rows: NDArray[np.intp]) -> RowNumbers:
+        """Mark the slots of these rows. Return those rows that the layout knew of, ascending."""
+        state = self._state
+        known = np.unique(rows[rows < state.covered]).astype(row_type(state.covered))
+        vacant = []
+        for segment, before in zip(state.segments, state.vacant, strict=True):
+            leaving = np.isin(segment.rows, known, kind="sort" if len(known) <= _FEW else "table")
+            segment.rows[leaving] = -1
+            vacant.append(before + int(np.count_nonzero(leaving)))
+        self._state = state._replace(vacant=tuple(vacant))
+        return known
 
     def _take_out(self, size: int) -> RowNumbers:
         """The rows of the next segment. Those that it replaces are freed before it is built."""

@@ -145,7 +145,7 @@ class Store:
             finally:  # Ctrl-C is raised as FAISS returns, when the rows have already moved
                 if self.faiss.ntotal == len(table):
                     self.table = table
-            layout.keep(kept)
+            layout.remove(rows)
 
     @contextmanager
     def _changing_layout(self) -> Iterator[Layout]:

@@ -90,7 +90,7 @@ def test_a_change_that_is_cut_short_leaves_right_answers(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Layout, "keep", interrupt)
+    monkeypatch.setattr(Layout, "remove", interrupt)
     with pytest.raises(KeyboardInterrupt):
         index.remove([0])
     assert listed(index.search(stored[:3], engine="sliced")) == best(stored[:3], stored[1:], 10)
