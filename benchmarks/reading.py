@@ -1,10 +1,15 @@
-"""Reading CSV pairs: read_sets beside pandas.read_csv and a groupby into lists.
+"""Reading: CSV pairs beside pandas, and every format at two sizes.
 
     python -m benchmarks.reading [--pairs 10000000] [--repeats 3]
+    python -m benchmarks.reading --formats [--pairs 2000000] [--against OTHER_CHECKOUT]
 
 Each reading runs in a fresh process, so that its peak memory is its own. The process reads a small
 file first, which keeps imports and compilation out of the time but not out of the memory. The exit
-status is 1 if read_sets takes more than twice as long as pandas, or more than 1.5 GB.
+status is 1 if read_sets takes more than twice as long as pandas.read_csv and a groupby into lists,
+or more than 1.5 GB.
+
+--formats gives the processor time for each format, and how it grows with ten times the pairs; the
+status is 1 if that is more than fifteenfold. --against adds the ratio to another version's time.
 """
 
 import argparse
@@ -18,29 +23,12 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from benchmarks.table_files import FEWER_PAIRS, WRITERS, write_format, write_pairs
+
 MAX_RATIO = 2
 MAX_PEAK_BYTES = 1.5e9
-PAIRS_PER_USER = 100
+MAX_GROWTH = 15
 CASES = ("integers, by user", "integers, shuffled", "quoted text, shuffled")
-
-
-def write_pairs(path: Path, pairs: int, case: str) -> None:
-    import numpy as np
-    import pyarrow as pa
-    import pyarrow.csv
-
-    random = np.random.default_rng(0)
-    users = np.arange(pairs) // PAIRS_PER_USER
-    if "shuffled" in case:
-        random.shuffle(users)
-    catalogue = max(pairs // 50, 10)
-    items = (catalogue * random.random(pairs) ** 3).astype(np.int64)  # a few are popular
-    table = {"user": users, "item": items, "rating": random.integers(1, 11, pairs) / 2}
-    if "text" in case:
-        kinds = ("The Artist {}", "Band no. {}", "Söngvari {}", "Earth, Wind & {}")
-        table["user"] = pa.array([f"user-{n:07}" for n in range(users.max() + 1)]).take(users)
-        table["item"] = pa.array([kinds[n % 4].format(n) for n in range(catalogue)]).take(items)
-    pyarrow.csv.write_csv(pa.table(table), path)
 
 
 def with_privann(path: Path) -> int:
@@ -71,11 +59,63 @@ def in_child(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def processor_seconds(
+    cases: list[tuple[Path, dict[str, Any]]], repeats: int, checkout: str | None
+) -> list[float | None]:
+    """The best time for each file and its options; None for one that is refused."""
+    if checkout:
+        sys.path.insert(0, checkout)
+    import privann
+
+    def once(path: Path, options: dict[str, Any]) -> float:
+        start = time.process_time()
+        privann.read_sets(path, **options)
+        return time.process_time() - start
+
+    times: list[float | None] = []
+    for path, options in cases:
+        try:
+            times.append(min(once(path, options) for _ in range(repeats + 1)))
+        except (privann.PrivannError, TypeError):
+            if not checkout:
+                raise
+            times.append(None)
+    return times
+
+
+def compare_formats(pairs: int, repeats: int, names: list[str], against: str | None) -> bool:
+    print("| Format | Pairs | Time | Growth from a tenth | Ratio to the other version |")
+    print("|---|--:|--:|--:|--:|")
+    counts = {name: pairs // FEWER_PAIRS.get(name, 1) for name in names}
+    with tempfile.TemporaryDirectory() as folder:
+        cases = []
+        for name, count in counts.items():
+            for size in (count // 10, count):
+                write_format(path := Path(folder, f"{name} {size}"), size, name)
+                cases.append((path, WRITERS[name][1]))
+        ours = in_child(processor_seconds, cases, repeats, None)
+        theirs = [None] * len(names)
+        if against:
+            theirs = in_child(processor_seconds, cases[1::2], repeats, against)
+    rows = list(zip(names, ours[::2], ours[1::2], theirs, strict=True))
+    for name, small, large, other in rows:
+        ratio = f"{large / other:.2f}" if other else ""
+        print(f"| {name} | {counts[name]:,} | {large:.2f} s | {large / small:.1f} | {ratio} |")
+    return all(large <= MAX_GROWTH * small for _, small, large, _ in rows)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--pairs", type=int, default=10_000_000)
+    parser.add_argument("--pairs", type=int)
     parser.add_argument("--repeats", type=int, default=3, help="the best time of these counts")
+    parser.add_argument("--formats", nargs="*", choices=WRITERS, help="by default, all")
+    parser.add_argument("--against", help="the folder of another version, for --formats")
     arguments = parser.parse_args()
+    if arguments.formats is not None:
+        names = arguments.formats or list(WRITERS)
+        pairs = arguments.pairs or 2_000_000
+        return 0 if compare_formats(pairs, arguments.repeats, names, arguments.against) else 1
+    arguments.pairs = arguments.pairs or 10_000_000
     print(
         f"| {arguments.pairs:,} pairs | File | read_sets | pandas | Ratio | Peak | pandas' peak |"
     )

@@ -121,10 +121,12 @@ def _names_details(rows: Rows, options: Options) -> bool:
         return False
     if options.user is not None and options.layout in (None, "pairs"):
         return 2 * len(known) >= len(filled)
-    if options.layout not in (None, "pairs") or cells[filled[0]][-1].isdigit():
+    has_value = any(meaning(cell) == "value" for cell in cells)
+    is_for_pairs = options.layout in (None, "pairs") or (options.header and has_value)
+    if not is_for_pairs or cells[filled[0]][-1].isdigit():
         return False
     only_items = all(meaning(cells[i]) in ("item", "items") for i in known)
-    return len(known) >= max(2, len(filled) / 2) and not only_items
+    return len(known) >= max(2, len(filled) / 2) and (not only_items or len(known) == len(cells))
 
 
 def _is_series(rows: Rows) -> bool | None:

@@ -11,7 +11,7 @@ from privann.sets.tokens import matching, text_buffers
 from privann.support.errors import BadValueError
 
 _MARKS = ("|", ";", ",", "\t", "\n", SPACES)
-_MARKS_OF_NUMBERS = ("::", ":", "/", "+", "^", "#", "&", "_", "-")
+_MARKS_OF_NUMBERS = ("::", ":", "/", "+", "^", "#", "&", "_")
 _BRACKETED = r"(?s)^(c|set|frozenset|list|array)?(\[.*\]|\(.*\)|\{.*\})$|^$"
 _CODE = r"[A-Za-z_#-]*[0-9][A-Za-z0-9_.-]*"
 _INSPECTED = 1000
@@ -96,8 +96,9 @@ def _joins_codes(cells: list[str], mark: str, one_row_each: bool) -> bool:
         len(longer) == 1 and not _wandering(lists) and not "".join(longer[0]).isdigit()
     ):
         return False
+    is_padded = any(part.startswith("0") and len(part) > 1 for parts in longer for part in parts)
     if mark in _MARKS_OF_NUMBERS:  # dates, times and ISBNs have these marks too
-        return (len(sizes) > 2 and _wandering(lists) > 0.3) or (one_row_each and len(sizes) > 1)
+        return len(sizes) > (1 if one_row_each else 2) and _wandering(lists) > 0.4 and not is_padded
     if mark in "|;":
         return one_row_each or len(sizes) > 1 or _wandering(lists) > 0 or _are_alike(longer)
     if mark == "," and all(len(parts) == 2 and not parts[1].strip("0") for parts in longer):
@@ -109,7 +110,6 @@ def _joins_codes(cells: list[str], mark: str, one_row_each: bool) -> bool:
         return False
     if one_row_each or _are_alike(longer):
         return True
-    is_padded = any(re.match("0[0-9]", part) for parts in longer for part in parts)
     is_numbers = all(part.isdigit() for parts in longer for part in parts)
     if is_padded or not is_numbers:  # telephone numbers and postcodes
         return len(sizes) > 1 and _wandering(lists) > 0.3
@@ -134,8 +134,11 @@ def _joins_words(cells: list[str], mark: str, one_row_each: bool, is_plural: boo
         if one_row_each and is_plural:
             return True
         return (one_row_each or is_plural) and varies and wandering > 0.4
-    if (one_row_each or is_plural) and share >= 0.5 and (mark != "," or one_row_each):
-        return True
     if mark in "|;":
-        return wandering >= 0.3 or (share >= 0.3 and len(set(map(len, longer))) > 1)
+        is_common = share >= 0.5 and (one_row_each or is_plural)
+        return is_common or wandering >= 0.3 or (share >= 0.3 and varies)
+    # "Matrix, The" has two parts and a space.
+    is_unlike_prose = max(map(len, longer)) > 2 or not any(f"{mark} " in cell for cell in cells)
+    if one_row_each and share >= 0.5 and (is_plural or is_unlike_prose):
+        return True
     return share >= 0.25 and wandering >= 0.3

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from privann.readers.detect.columns import NAME_THE_USER, Columns
 from privann.readers.detect.joined import refuse_lists
-from privann.readers.detect.sample import counts_up, first_lists, repeats, usual
+from privann.readers.detect.sample import NUMBER, all_match, counts_up, first_lists, repeats, usual
 from privann.readers.detect.words import (
     is_actor,
     is_serial,
@@ -91,6 +91,7 @@ def _layout_for_options(
     names = columns.names
     is_series = series_start(names) is not None
     is_of_items = is_series and numbered_meaning(names[-1]) == "item"
+    is_of_items |= columns.meanings[-1:] == ["items"] and sample.widths.max() > len(names)
     may_be_sets = sample.widths.max() - columns.margin > 1 + (options.user is None)
     may_be_sets &= is_of_items or (not is_even and (is_series or not any(names)))
     if may_be_sets and options.item_column is None and not options.uses_values:
@@ -126,6 +127,8 @@ def _unclear(
         choices.append(f"{_BASKETS} if it is items only")
     if is_even and widths[0] <= _WIDEST_GUESSED_PAIRS:
         choices.append(f"{_PAIRS} if it is a user, an item and perhaps a value")
+    if is_even and len(names) == widths[0] > 2 and all_match(sample.cells_from(1)[0], NUMBER):
+        choices.insert(0, f"{option('layout', 'matrix')} if there is a column for each item")
     return BadValueError(
         f"the first column may be an id or an item; pass {', or '.join(choices)}; {NAME_THE_USER}"
     )

@@ -10,11 +10,11 @@ from privann.readers.detect.columns import NAME_THE_USER, Columns
 from privann.readers.detect.ids import with_user_column
 from privann.readers.detect.joined import commonest_mark, joined_refusal, refuse_lists
 from privann.readers.detect.layouts import holds_items
-from privann.readers.detect.markers import refuse_fillers
+from privann.readers.detect.markers import refuse_decorations, refuse_fillers
 from privann.readers.detect.sample import all_match, counts_up, repeats
 from privann.readers.detect.words import is_person, numbered_meaning, series_start
 from privann.readers.names import by_position
-from privann.readers.options import Options, option
+from privann.readers.options import WHOLE, Options, option
 from privann.readers.sources.rows import Rows
 from privann.support.errors import BadValueError
 
@@ -32,6 +32,8 @@ def with_lists(
     if first is None:
         first = _first_item(columns, user)
         refuse_fillers(sample, first)
+        if options.item_separator != WHOLE:
+            refuse_decorations(sample)
     if user is not None and user >= first:
         raise BadValueError(
             f"in lines the id comes before the items, which begin at {option('item_column')}; "
@@ -89,6 +91,12 @@ def _first_item(columns: Columns, user: int | None) -> int:
     if len(series) > 1 and any(names[series[-1] + 1 :]):
         raise BadValueError(
             f"{columns.label(series[-1] + 1)} follows the items and is none of them; remove it"
+        )
+    described = columns.having(("value", "time"), range(first + 1, len(names)))
+    if described and len(series) < 2 and columns.certain:
+        raise BadValueError(
+            f"{columns.label(described[0])} holds values, which are not items; leave out "
+            f"{option('layout')}"
         )
     start = series[0] if len(series) > 1 else series_start(names)
     if start is None or start <= first:

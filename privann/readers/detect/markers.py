@@ -23,7 +23,8 @@ _SPMF = {
 }
 _PADDING = ("-1", "0", "-1.0", "0.0", "?", "-", "<pad>", "PAD", "[PAD]")
 _MISSING = ("NA", "N/A", "NaN", "nan", "None", "null", "NULL", "\\N", "<NA>")
-_BRACKETS = {"[": "]", "(": ")", "{": "}"}
+_OPENING = {"]": "[", ")": "(", "}": "{"}
+_WEIGHTED = re.compile(rf"([^:]+):{_NUMBER}")
 _ITEMS_ONLY = "write each set on a line with its items only"
 
 
@@ -63,7 +64,8 @@ def refuse_counts(rows: Rows, names: tuple[str, ...], margin: int, options: Opti
     lists = first_lists(rows)
     sizes = rows[: len(lists)].cells_from(margin)[1]
     varies = sizes.min() < sizes.max()
-    if len(lists) < (2 if varies else 3):
+    is_numeric = all(row[-1].isdigit() for row in lists)  # and so may match by chance
+    if len(lists) < (2 if varies and not is_numeric else 3):
         return
     for position in range(margin, margin + 3):
         after = sizes - (position - margin) - 1
@@ -73,8 +75,10 @@ def refuse_counts(rows: Rows, names: tuple[str, ...], margin: int, options: Opti
         is_first = position == margin
         if is_first and options.layout == "lines" and counts_up(rows.column(position)):
             return  # ids from 1, and sets that happen to grow with them
-        if not varies and (not is_first or after[0] < 3 or options.layout == "pairs"):
-            continue  # a user, an item or a value that happens to be 1 or 2
+        least = 2 if options.layout == "baskets" else 4
+        is_constant = is_first and after[0] >= least and len(rows.column(position).unique()) == 1
+        if not varies and (not is_constant or options.layout == "pairs"):
+            continue  # a user, an item or a value that happens to be this small number
         layout = "baskets" if is_first else "lines"
         raise BadValueError(
             f"column {position} counts the items of each row, and is neither an id nor an item; "
@@ -87,7 +91,7 @@ def refuse_counts(rows: Rows, names: tuple[str, ...], margin: int, options: Opti
 
 
 def refuse_fillers(rows: Rows, first: int, is_sets: bool = True) -> None:
-    """Markers that pad or end the rows of sets, and brackets that a separator has cut apart.
+    """Markers that pad or end the rows of sets.
 
     Rows that may yet be pairs can end in any value, so for them only a run of markers counts.
     """
@@ -112,9 +116,27 @@ def refuse_fillers(rows: Rows, first: int, is_sets: bool = True) -> None:
                 "the rows are padded or ended with a marker such as NA or -1, which would become "
                 "an item; save them with those cells empty"
             )
-    wrapped = all(row[-1].rstrip(",")[-1:] == _BRACKETS.get(row[0][:1]) for row in lists)
-    if is_sets and wrapped and any(row[0][-1] not in _BRACKETS.values() for row in lists):
+
+
+def refuse_decorations(rows: Rows) -> None:
+    """Weights after the items of sets, and brackets that a separator has cut apart."""
+    whole = first_lists(rows)
+    ends = [row[-1].rstrip(",") for row in whole if len(row) > 1 or row[0][-1] in _OPENING]
+    is_closed = len(ends) > 1 and all(end[-1:] in _OPENING for end in ends)
+    if is_closed and any(_OPENING[end[-1]] not in end for end in ends):
         raise BadValueError(
             "brackets round each row's items would become parts of the first and the last; "
             "remove them, or save the sets as JSON Lines"
+        )
+    lists = [[_WEIGHTED.fullmatch(cell) for cell in row[1:] if cell] for row in whole]
+    if not all(map(all, lists)) or all(_CLOCK.fullmatch(c[0]) for row in lists for c in row if c):
+        return
+    keys = [[cell[1] for cell in row if cell] for row in lists]
+    weights = {cell[0] for row in lists for cell in row if cell}
+    are_distinct = all(len(set(row)) == len(row) for row in keys)
+    varies = len(set(map(len, keys))) > 1 and len(weights) > len(set().union(*keys))
+    if are_distinct and varies and ":" not in whole[0][0]:
+        raise BadValueError(
+            "the items seem to have counts or weights after a colon; write one user, item and "
+            "value a line"
         )

@@ -45,7 +45,7 @@ def _id_column(columns: Columns) -> int | None:
         is_id = columns.meanings[columns.margin] == "id" or not _are_entries(first)
         is_id |= counts_rows and is_distinct and not any(cell in FLAGS for cell in first[2:])
         return columns.margin if is_id else columns.margin - 1
-    if not _are_flags(first) or (is_distinct and set(first) <= {"0", "1"}):
+    if not _are_flags(first) or (is_distinct and set(first) <= {"0", "1", "x", "y"}):
         return columns.margin
     return None
 
@@ -116,6 +116,8 @@ def with_matrix(description: Description, columns: Columns, options: Options) ->
     user = columns.given(options, "user_column")
     if user is None and first != 0:
         user = _id_column(columns)
+    if options.user is not None and user == 0 and columns.names[0] and not columns.meanings[0]:
+        user = None if _are_entries(_sampled(columns, 0)) else user  # one person needs no id
     if user is not None and user == first:
         user = None if options.user_column is None else user
     if first is None:

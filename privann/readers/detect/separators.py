@@ -67,6 +67,8 @@ def _guess(sample: bytes, options: Options) -> str:
 def _divides_own(separator: str, rows: Rows, options: Options) -> bool:
     """One person's file is often a plain list, whose items have spaces and commas in them."""
     column = options.item_column
+    if separator == options.item_separator and column is None:
+        return False
     names_it = isinstance(column, str) and not is_position(column)
     if names_it and separator != SPACES and known_header(rows, options) is not None:
         return True

@@ -132,9 +132,9 @@ def _refuse_other_shapes(names: list[str], sample: Rows, options: Options, is_sh
     if options.layout == "matrix" or is_pinned:
         return
     margin = margin_of(names, sample)
-    few = sample[:1000]
-    if not names and len(few) > 2:
-        few = few[1:]  # it may yet be a header
+    may_be_header = not names and len(sample) > 2 and not _begins_with_data(sample)
+    body = sample[1:] if may_be_header else sample
+    few = body[:1000]
     if names and (few.widths == len(names) + 1).all():
         names = ["", *names]  # R gives its row names no name
     width = len(names) or int(few.counts.max())
@@ -143,4 +143,10 @@ def _refuse_other_shapes(names: list[str], sample: Rows, options: Options, is_sh
         refuse_matrix(Columns(padded, False, cache(few.column), margin), options)
     if options.layout is None and (not names or series_start(names) is not None):
         refuse_fillers(sample, margin, is_sets=False)
-    refuse_counts(sample if len(sample) < 4 else few, tuple(names), margin, options)
+    refuse_counts(body if len(body) > 2 else sample, tuple(names), margin, options)
+
+
+def _begins_with_data(rows: Rows) -> bool:
+    """Whether the first row, but for its id, has only cells that the rows below have too."""
+    below = set(rows[1:50].cells_from(0)[0][:5000].to_pylist())
+    return below.issuperset(rows.row(0, 50)[1:])

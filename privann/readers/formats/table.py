@@ -85,7 +85,7 @@ def _matrix(rows: Rows, collector: Collector) -> tuple[Items, list[Fault]]:
 def _not_data(rows: Rows) -> list[Fault]:
     """The faults that a row can have in any layout."""
     data, offsets = text_buffers(rows.cells)
-    comments = np.isin(data.take(offsets[rows.starts]), list(b"#%/`"))
+    comments = np.isin(data.take(offsets[rows.starts]), list(b"#%/`@"))
     if comments.any():
         comments &= matching(rows.column(0), COMMENT)
     return [

@@ -58,7 +58,9 @@ def of_document(blocks: Iterator[bytes]) -> Iterator[Entries]:
             piece = parse_json(text.decode())
         except BadValueError as error:
             place = f"after entry {done:,}: " if done else ""
-            raise BadValueError(f"{place}{error}; correct it, or get a fresh copy") from None
+            raise BadValueError(
+                f"{place}{error}; a file is one array or object, or has one object a line"
+            ) from None
         if isinstance(piece, dict):
             yield Entries([done + 1], [piece], is_piece=True)
         elif piece:

@@ -26,7 +26,7 @@ _RULE = re.compile("[-=:+]{3,}")  # under the header, as Markdown and database s
 
 NOT_TEXT = "\0"  # begins a worksheet's dates and errors; no text file or XML holds it
 NO_RESULT = NOT_TEXT + "="  # a formula that was never calculated
-COMMENT = r"^((#+|%+|//)(\s|$)|```)"
+COMMENT = r"^((#+|%+|//)(\s|$)|```|@CONVERTED_FROM_|@ITEM=)"
 TOTALS = ("Total", "TOTAL", "Totals", "Grand Total", "Sum", "Summe", "Gesamt")
 
 
