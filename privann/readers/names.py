@@ -9,6 +9,8 @@ _TYPE = re.compile(r"(?i) ?: ?(token|float|double|u?int|long|str|string|text|boo
 
 def folded(name: str) -> str:
     """A name without its case, spaces, punctuation and type: "User ID" is user_id:token."""
+    if not name or (name.isascii() and name.isalnum()):
+        return name[:200].lower()
     bare = _TYPE.sub("", name[:200])
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", bare).casefold())
 

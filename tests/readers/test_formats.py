@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import io
+import re
 import zipfile
 from decimal import Decimal
 
@@ -19,10 +20,12 @@ from scipy import sparse
 from privann import PrivannError
 from privann.readers import read_ann_benchmarks
 from privann.readers.sources import packing
+from privann.readers.sources.parquet import ParquetTable
 
 PAIRS = {"user": ["b", "a", "b"], "item": [7, 8, 9], "rating": [5.0, 1.0, 4.0]}
 SETS = {"b": [7, 9], "a": [8]}
 ROWS = [list(PAIRS), *zip(*PAIRS.values(), strict=True)]
+SHEET = "xl/worksheets/sheet1.xml"
 CSR = {"format": b"csr", "shape": [2, 5], "data": [1, 1], "indices": [0, 4], "indptr": [0, 1, 2]}
 ANN = {"train": [4, 5, 5, 6], "size_train": [3, 0, 1], "test": [5, 9], "size_test": [2]}
 
@@ -121,6 +124,60 @@ def test_parquet_lists(read, same):
     same(read(parquet({"things": items})), dict(enumerate(expected.values())))
 
 
+@pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+def test_parquet_with_delta_encoded_text(read, same, encoding):
+    pairs = PAIRS | {"item": ["7", "8", "9"]}
+    same(read(parquet(pairs, use_dictionary=["user"], column_encoding={"item": encoding})), SETS)
+    lists = {"id": list(SETS), "items": [["7", "9"], ["8"]]}
+    encodings = {"id": encoding, "items.list.element": encoding}
+    same(read(parquet(lists, use_dictionary=False, column_encoding=encodings)), SETS)
+
+
+def test_a_parquet_dictionary_is_gone_through_a_bounded_number_of_times():
+    def entries(rows):
+        content = parquet({"items": [[f"item {n}"] for n in range(rows)]})
+        blocks = ParquetTable(io.BytesIO(content), len(content), None).blocks(["items"])
+        return sum(len(lists.values.dictionary) for (lists,) in blocks)
+
+    assert entries(200_000) <= 4 * 200_000
+
+
+def test_a_parquet_matrix_as_pandas_writes_it(read, same):
+    table = pd.DataFrame(PAIRS).pivot(index="user", columns="item", values="rating")
+    table = table.rename(columns=str)
+    for frame in (table, table.reset_index(), table.rename_axis(None)):
+        same(read(written(frame.to_parquet), layout="matrix", min_value=2), {"a": [], "b": [7, 9]})
+
+
+def test_xlsx_escapes_are_decoded_once(read, same):
+    items = ["a_x000D_\nb", "c_x000D_", "_x005F_x0041_", "_xD83D__xDE00_"]
+    content = xlsx(S=[["user", "item"], *(["u", item] for item in items)])
+    same(read(content), {"u": ["a\nb", "c", "_x0041_", "😀"]})
+
+
+def test_xlsx_shared_strings_are_decoded_once(read, same):
+    kind = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    content = xlsx(S=[["user", "item"], ["u", 777]])
+    content = edited(content, b't="n"><v>777', b't="s"><v>0')
+    entry = b'<Override PartName="/xl/texts.xml" ContentType="%s"/></Types>' % kind
+    file = io.BytesIO(edited(content, b"</Types>", entry))
+    with zipfile.ZipFile(file, "a") as archive:
+        space = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+        text = "_x005F_x0041__x0042_"
+        archive.writestr("xl/texts.xml", f'<sst xmlns="{space}"><si><t>{text}</t></si></sst>')
+    same(read(file.getvalue()), {"u": ["_x0041_B"]})
+
+
+def test_xlsx_formulas_count_by_their_saved_results(read, same):
+    content = xlsx(S=[["b", 7, 9], ["a", "=4+4"]])
+    with pytest.raises(PrivannError, match="row 2: the item is a formula with no saved result"):
+        read(content, layout="lines")
+    empty = re.search(rb"</f><v ?/?>(</v>)?", zipfile.ZipFile(io.BytesIO(content)).read(SHEET))[0]
+    same(read(edited(content, empty, b"</f><v>8</v>"), layout="lines"), SETS)
+    with pytest.raises(PrivannError, match="no saved result"):  # as XlsxWriter leaves it
+        read(edited(content, empty, b"</f><v>0</v>"), layout="lines")
+
+
 def test_xlsx(read, same):
     same(read(xlsx(Plays=ROWS), min_value=4), {"b": [7, 9], "a": []})
     shifted = [["Plays in March"], [], *([None, *row] for row in ROWS)]
@@ -177,6 +234,14 @@ REFUSED = {
     "limit of 1,048,576 rows": (edited(xlsx(S=ROWS), b'row r="4"', b'row r="4000000000"'), {}),
     "not a readable xlsx file": (
         edited(xlsx(S=ROWS), b"<worksheet", b'<!DOCTYPE w [<!ENTITY a "b">]><worksheet'),
+        {},
+    ),
+    "Strict Open XML.*ordinary Excel workbook": (
+        edited(
+            xlsx(S=ROWS),
+            b"schemas.openxmlformats.org/spreadsheetml/2006/main",
+            b"purl.oclc.org/ooxml/spreadsheetml/main",
+        ),
         {},
     ),
     "zip archive is damaged": (xlsx(S=ROWS)[:-30], {}),

@@ -221,19 +221,21 @@ def _recurs(rows: Rows, position: int) -> bool:
 
 def _looks_like_header(rows: Rows, options: Options) -> bool | None:
     """Whether a first row with no known words differs as a header does. None if unclear."""
-    cells, below = rows.row(0, _INSPECTED_COLUMNS), rows[1:]
+    cells = rows.row(0, _INSPECTED_COLUMNS)
+    below = rows[1:]
     filled = [i for i, cell in enumerate(cells) if cell]
     leading = filled[:2]  # the user and the item, if this is data
     if len(filled) < 2 or any(_recurs(rows, i) for i in leading if not cells[i].isdigit()):
         return False
+    counts_up = [cells[i] for i in filled] == [str(n) for n in range(len(filled))]
+    if not counts_up and any(re.match(NUMBER, cell) for cell in cells):
+        return False
     numeric = [i for i in filled if all_match(below.column(i), NUMBER)]
-    if [cells[i] for i in filled] == [str(n) for n in range(len(filled))]:
+    if counts_up:
         # The names that pandas gives to columns that have none, perhaps after an index.
         if filled[0] > 0 and below.row(0, 1) != [""]:
             return True
         return False if filled[0] in numeric else None
-    if any(re.match(NUMBER, cell) for cell in cells):
-        return False
     if all(_NUMBERED.fullmatch(folded(cells[i])) for i in filled):
         return True if numeric else None
     if any(re.search("[0-9]", cells[i]) for i in leading):
@@ -257,7 +259,8 @@ def _looks_like_header(rows: Rows, options: Options) -> bool | None:
 
 def _begins_oddly(rows: Rows, options: Options) -> bool:
     """Whether the first of lines or baskets may be a header or a title, which look like sets."""
-    cells, below = rows.row(0, _INSPECTED_COLUMNS), rows[1:].column(0)
+    cells = rows.row(0, _INSPECTED_COLUMNS)
+    below = rows[1:].column(0)
     no_numbers = not any(re.match(NUMBER, cell) for cell in cells)
     if options.layout == "baskets":
         signs = [

@@ -78,7 +78,10 @@ def _evidence(
         return "each row has it beside a list", False
     if is_serial(name):
         return ("its cells repeat" if repeats(ids) or options.layout else None), False
-    is_code = folded(name).endswith("id") or (all_match(ids, _CODE) and not all_match(ids, _YEAR))
+    is_key = bool(re.search(r"(?:[\W_](?i:id)|[a-z]I[dD])$", name))
+    if is_key and not is_detail(name[:-2]) and _has_several(ids, columns.cells(item)):
+        return "its name suggests it, and its cells have several items each", False
+    is_code = is_key or (all_match(ids, _CODE) and not all_match(ids, _YEAR))
     is_handle = len(pc.unique(ids)) >= _MANY_HANDLES and all_match(ids, r"^\S*$")
     items = columns.cells(item)
     if (is_code or is_handle) and _has_several(ids, items) and _has_several(items, ids):

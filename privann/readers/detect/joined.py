@@ -125,8 +125,12 @@ def _are_alike(lists: list[list[str]]) -> bool:
 def _joins_words(cells: list[str], mark: str, one_row_each: bool, is_plural: bool) -> bool:
     lists = _split(list(set(cells)), mark)
     longer = [parts for parts in lists if len(parts) > 1]
-    if len(longer) < 2 and not (longer and (is_plural or _wandering(lists) == 1)):
+    if len(longer) < 2 and not (
+        longer and ((is_plural and one_row_each) or _wandering(lists) == 1)
+    ):
         return False
+    if all("://" in parts[0] and "://" not in parts[1] for parts in longer):
+        return False  # one address
     share = len(longer) / len(lists)
     wandering = _wandering(lists)
     varies = len(set(map(len, lists))) > 1
@@ -135,7 +139,7 @@ def _joins_words(cells: list[str], mark: str, one_row_each: bool, is_plural: boo
             return True
         return (one_row_each or is_plural) and varies and wandering > 0.4
     if mark in "|;":
-        is_common = share >= 0.5 and (one_row_each or is_plural)
+        is_common = share >= 0.5 and one_row_each
         return is_common or wandering >= 0.3 or (share >= 0.3 and varies)
     # "Matrix, The" has two parts and a space.
     is_unlike_prose = max(map(len, longer)) > 2 or not any(f"{mark} " in cell for cell in cells)

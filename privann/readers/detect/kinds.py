@@ -35,7 +35,7 @@ _NOT_SETS = {
 _OBJECT = re.compile(rb"""\s*((```|#|//).*\n\s*){0,9}\{\s*["'}]""")
 _ARRAY = re.compile(rb"""\s*\[\s*([\[{"'\]]|-?[0-9.]+\s*[,\]])""")
 _ONE_LINE = re.compile(rb"(?m)^[ \t]*\{.*\}[ \t\r]*$")
-_LIST_FIRST = re.compile(rb'\s*\{\s*"(?!items")[^"]*"\s*:\s*\[')
+_LIST_FIRST = re.compile(rb'\s*\{\s*"(?!items")([^"\\]|\\.)*"\s*:\s*\[')
 
 
 def _refuse(head: bytes, refusals: dict[bytes, str]) -> None:
@@ -60,7 +60,8 @@ def text_format(head: bytes, options: Options) -> Format:
         if rest.strip():  # a document on many lines, or a damaged first line
             is_lines = rest.startswith(b"{") and _ONE_LINE.match(rest)
             return Format.JSON_LINES if is_lines else Format.JSON_DOCUMENT
-        is_long_object = len(first) > 1 << 20 and _LIST_FIRST.match(first)
+        is_long = len(first) > 1 << 20 or not first.endswith(b"}")
+        is_long_object = is_long and _LIST_FIRST.match(first)
         if is_long_object and not options.names_columns and not re.search(rb"\}\s*\r", first):
             return Format.JSON_DOCUMENT
         return Format.JSON_LINES

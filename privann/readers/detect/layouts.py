@@ -159,9 +159,9 @@ def _layout_of_header(
 def _refuse_baskets(columns: Columns, sample: Rows, options: Options, is_even: bool) -> None:
     """Baskets repeat their first cell just as pairs do, and ids are not protected."""
     margin = columns.margin
-    if sample.widths.max() - margin < 3:
-        return
     names = columns.names[margin:][:_WIDEST_GUESSED_PAIRS]
+    if sample.widths.max() - margin < 3 and set(map(numbered_meaning, names)) != {"item"}:
+        return
     first_row = sample.row(0, _WIDEST_GUESSED_PAIRS + margin)[margin:]
     is_named = any({numbered_meaning(c) for c in row} == {"item"} for row in (names, first_row))
     if any(names) and not is_even and not options.uses_values:
@@ -191,6 +191,8 @@ def _share_items(sample: Rows, margin: int) -> bool:
             overlaps = (len(third & other) / len(third | other) for other in (first, second))
             if ascends or min(overlaps) > 0.4:
                 return True
-    ids = sample.column(margin)[:20_000]
+    ids = sample[:5000].column(margin)
     words = ids.filter(pc.match_substring_regex(ids, r"\pL"))
-    return (pc.sum(pc.is_in(words, sample.column(margin + 2))).as_py() or 0) > len(ids) / 2
+    if 2 * len(words) <= len(ids):
+        return False
+    return pc.sum(pc.is_in(words, sample.column(margin + 2))).as_py() > len(ids) / 2

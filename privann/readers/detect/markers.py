@@ -86,7 +86,7 @@ def refuse_counts(rows: Rows, names: tuple[str, ...], margin: int, options: Opti
             f"{option('item_column', by_position(names, position + 1))}"
         )
     ends = [row[-1] for row in lists]
-    if varies and len(lists) > 3 and any(ends == [str(n - k) for n in sizes] for k in (1, 2)):
+    if varies and len(lists) > 2 and any(ends == [str(n - k) for n in sizes] for k in (1, 2)):
         raise BadValueError(f"the last cell of each row counts its items; {_ITEMS_ONLY}")
 
 
@@ -105,7 +105,7 @@ def refuse_fillers(rows: Rows, first: int, is_sets: bool = True) -> None:
             marker not in row[: len(row) - n] for row, n in zip(lists, counts, strict=True)
         )
         if is_sets:
-            is_plain = counts.max() > 1 or (marker in _MISSING and counts.sum() > 1)
+            is_plain = counts.max() > 1 or (marker in _MISSING and counts.sum() > 2)
         else:
             is_plain = counts.max() > 1 and len(lists[0]) > 3
             is_plain &= len(set(counts)) > 2 or not repeats(rows.column(first))
@@ -128,6 +128,8 @@ def refuse_decorations(rows: Rows) -> None:
             "brackets round each row's items would become parts of the first and the last; "
             "remove them, or save the sets as JSON Lines"
         )
+    if not all(":" in row[-1] for row in whole if len(row) > 1):
+        return
     lists = [[_WEIGHTED.fullmatch(cell) for cell in row[1:] if cell] for row in whole]
     if not all(map(all, lists)) or all(_CLOCK.fullmatch(c[0]) for row in lists for c in row if c):
         return

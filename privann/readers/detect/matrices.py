@@ -62,6 +62,12 @@ def _first_item(columns: Columns, user: int | None) -> int:
     return first
 
 
+def _is_all_entries(columns: Columns) -> bool:
+    """Whether a first column of flags is one more item: it has gaps, or the next are flags too."""
+    first, *rest = (_sampled(columns, i) for i in range(columns.margin, len(columns.names))[:10])
+    return not set(first) <= {"0", "1"} or all(map(_are_flags, rest))
+
+
 def refuse_matrix(columns: Columns, options: Options, remedy: str | None = None) -> None:
     """Read in another layout, a matrix would give everyone the items 0 and 1."""
     if len(columns.names) - columns.margin < 3 or options.item_column is not None:
@@ -70,6 +76,8 @@ def refuse_matrix(columns: Columns, options: Options, remedy: str | None = None)
     if names_item and ("value" in columns.meanings or options.layout == "pairs"):
         return
     user = _id_column(columns)
+    if user is None and not _is_all_entries(columns):
+        user = columns.margin  # whose ids happen to be 0 and 1
     first = _first_item(columns, user)
     positions = [i for i in range(first, len(columns.names))[:_INSPECTED_COLUMNS] if i != user]
     table = [_sampled(columns, position) for position in positions]
@@ -86,7 +94,8 @@ def refuse_matrix(columns: Columns, options: Options, remedy: str | None = None)
     if all(map(_are_flags, table)):
         has_twins = any(len(set(row)) < len(row) for row in rows)
         is_wide = len(table) > 2 or (one_row_each and options.layout != "pairs")
-        found = (is_named and not names_item) or (has_twins and is_wide)
+        may_be_pairs = len(table) == 2 and not one_row_each
+        found = (is_named and not names_item and not may_be_pairs) or (has_twins and is_wide)
     else:
         # In rows of items nothing comes twice, and what is absent is at the end.
         holes = sum(bool(re.search("01", "".join(FLAGS.get(c, "1") for c in row))) for row in rows)

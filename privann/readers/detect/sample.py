@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from privann.readers.sources.rows import Rows
 from privann.sets.tokens import keys_of, matching
+from privann.support.limits import MAX_COLUMNS
 
 NUMBER = r"^[-+]?[0-9][0-9.,]*$"
 DATE = r"^(\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d)($|[ T,])|^\x00"
@@ -35,5 +36,5 @@ def counts_up(cells: pa.Array) -> bool:
 
 def first_lists(rows: Rows) -> list[list[str]]:
     """The first rows as lists, each up to its last cell that is not empty."""
-    count = int(np.searchsorted(np.cumsum(rows.widths[:_FEW]), 100 * _FEW))
-    return [rows.row(n, 100 * _FEW) for n in range(min(max(count, 5), len(rows), _FEW))]
+    count = int(np.searchsorted(np.cumsum(rows.widths[:_FEW]), 10 * _FEW))
+    return [rows.row(n, MAX_COLUMNS) for n in range(min(max(count, 5), len(rows), _FEW))]

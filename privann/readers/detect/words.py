@@ -51,12 +51,14 @@ _PEOPLE = _set_of(
     "buyer shopper student patient benutzer nutzer kunde kunden utilisateur usuario cliente "
     "utente gebruiker"
 )
-_SERIAL = re.compile(r"(col|column|field|var|v|x|f|c|unnamed|indexlevel)?[0-9]+|[a-z]?")
+_SERIAL = re.compile(r"(col|column|field|var|id|v|x|f|c|unnamed|indexlevel)?[0-9]+|[a-z]?")
 
 
 @lru_cache(maxsize=256)
 def meaning(name: str) -> str | None:
     """A key of ``_WORDS``, "items" for a name such as "movies", or None."""
+    if not name or name.isdigit():
+        return None
     word = re.sub(r"^(unnamed|level)\d+$", r"\1", folded(name))
     for stem in (word, word.removesuffix("s"), word.removesuffix("list")):
         for form in (stem, _SUFFIX.sub("", stem), stem.removeprefix("id")):
