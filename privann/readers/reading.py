@@ -72,11 +72,10 @@ def read_sets(
         OSError: the file cannot be opened. All three are also ``PrivannError``.
 
     Example:
-        >>> import pathlib, tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     path = pathlib.Path(folder, "plays.csv")
-        ...     _ = path.write_text("user,item,plays\nann,Air,9\nann,Blur,1\nbo,Air,4\n")
-        ...     sets = read_sets(path, min_value=2)
+        >>> import pathlib, privann
+        >>> text = "user,item,plays\nann,Air,9\nann,Blur,1\nbo,Air,4"
+        >>> _ = pathlib.Path("plays.csv").write_text(text)
+        >>> sets = privann.read_sets("plays.csv", min_value=2)
         >>> sets.ids.tolist(), sets.sizes.tolist()
         (['ann', 'bo'], [1, 1])
     """

@@ -46,7 +46,22 @@ class Sets:
         """The sets in a pandas, Polars or Arrow table that has one user and one item a row.
 
         A column is given by its name, or by its position from 0. Users come in order of first
-        appearance. Whole floats count as integers, and a missing user or item is an error.
+        appearance. Whole floats count as integers.
+
+        Args:
+            frame: the table. A named pandas index counts as a column.
+            user_column: the column of ids.
+            item_column: the column of items.
+
+        Raises:
+            ValueError: a column is not there, or a user or an item is missing.
+            TypeError: ``frame`` is no table, or a column holds neither integers nor text.
+
+        Example:
+            >>> import privann, pyarrow
+            >>> table = pyarrow.table({"who": ["ann", "bo", "ann"], "what": [7, 7, 8]})
+            >>> privann.Sets.from_frame(table, "who", "what")
+            <Sets: 2 users, 3 items in all>
         """
         from privann.sets.frames import frame_keys
 

@@ -48,7 +48,12 @@ def column_tokens(column: pa.Array, role: str) -> Tokens:
     if pa.types.is_decimal(kind):
         return object_tokens(column.to_pylist(), role)
     name = str(kind).partition("<")[0].partition("[")[0]  # the rest may be text from a file
-    raise BadTypeError(f"the {role}s are of type {name}; convert them to integers or text")
+    remedy = (
+        "give each its own row, as explode() does"
+        if is_list(kind)
+        else "convert them to integers or text"
+    )
+    raise BadTypeError(f"the {role}s are of type {name}; {remedy}")
 
 
 def _float_tokens(floats: NDArray[np.floating[Any]], role: str) -> Tokens:

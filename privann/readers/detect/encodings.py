@@ -1,7 +1,7 @@
 """Finding the encoding of text.
 
 These few rules refuse what they cannot tell. A statistical detector reads more code pages, but it
-misreads short Western text more often than not: see benchmarks/code_pages.py.
+misreads half of all files silently: see benchmarks/code_pages.py.
 """
 
 import codecs

@@ -34,6 +34,7 @@ _NOT_SETS = {
 }
 _OBJECT = re.compile(rb"""\s*((```|#|//).*\n\s*){0,9}\{\s*["'}]""")
 _ARRAY = re.compile(rb"""\s*\[\s*([\[{"'\]]|-?[0-9.]+\s*[,\]])""")
+_ANNOTATED_ARRAY = re.compile(rb'\s*((```|#|//).*\n\s*){1,9}\[\s*\{\s*"')
 _ONE_LINE = re.compile(rb"(?m)^[ \t]*\{.*\}[ \t\r]*$")
 _LIST_FIRST = re.compile(rb'\s*\{\s*"(?!items")([^"\\]|\\.)*"\s*:\s*\[')
 
@@ -65,6 +66,8 @@ def text_format(head: bytes, options: Options) -> Format:
         if is_long_object and not options.names_columns and not re.search(rb"\}\s*\r", first):
             return Format.JSON_DOCUMENT
         return Format.JSON_LINES
+    if _ANNOTATED_ARRAY.match(head):
+        return Format.JSON_DOCUMENT  # to be refused as JSON, and not taken for a table
     if _ARRAY.match(head) and not options.separator:
         if not rest.strip() or first.count(b"[") > first.count(b"]"):
             return Format.JSON_DOCUMENT

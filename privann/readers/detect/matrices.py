@@ -52,14 +52,14 @@ def _id_column(columns: Columns) -> int | None:
 
 def _first_item(columns: Columns, user: int | None) -> int:
     """The column after the id, and after any that describe the user."""
-    first = user + 1 if user == columns.margin else columns.margin
-    while first < min(len(columns.names) - 1, _INSPECTED_COLUMNS):
+    start = user + 1 if user == columns.margin else columns.margin
+    for first in range(start, min(len(columns.names), _INSPECTED_COLUMNS)):
         cells, name = _sampled(columns, first), columns.names[first]
         is_about_user = is_detail(name) or name.lower() in ("age", "zip", "count", "items")
-        if _are_flags(cells) or (_are_entries(cells) and not is_about_user):
-            break
-        first += 1
-    return first
+        entries = sum(_are_entries([cell]) for cell in cells)
+        if _are_flags(cells) or (2 * entries > len(cells) and not is_about_user):
+            return first
+    return start
 
 
 def _is_all_entries(columns: Columns) -> bool:

@@ -35,9 +35,16 @@ def with_pairs(description: Description, columns: Columns, options: Options) -> 
 
 
 def with_typed_columns(
-    description: Description, columns: Columns, lists: list[int], options: Options
+    description: Description,
+    columns: Columns,
+    lists: list[int],
+    options: Options,
+    user: int | None = None,
 ) -> Description:
-    """For Parquet and JSON, in which the columns at ``lists`` hold real lists."""
+    """For Parquet and JSON, in which the columns at ``lists`` hold real lists.
+
+    Beside lists, the ids are in column ``user`` unless an option says otherwise.
+    """
     description = replace(description, names=columns.names, names_are_certain=columns.certain)
     others = [i for i in range(len(columns.names)) if i not in lists]
     items = ("item", "items")
@@ -65,6 +72,7 @@ def with_typed_columns(
     if len(lists) > 1:
         raise BadValueError(f"several columns hold lists; name one with {option('item_column')}")
     if layout == "lines":
-        user = columns.choose(options, item=lists[0])["user_column"]
+        if user is None or options.user_column is not None:
+            user = columns.choose(options, item=lists[0])["user_column"]
         description = with_user_column(description, columns, options, user, lists[0])
     return columns.noted(description, options, "item_column", lists[0], "it holds lists")

@@ -170,20 +170,13 @@ def _with_records(
     columns = Columns(tuple(names), certain, cells)
     if not lists:
         refuse_matrix(columns, replace(options, layout="pairs"), _AS_RECORDS)
-    changes: dict[str, Any] = _usual_keys(names, lists, options) | asked
-    return with_typed_columns(description, columns, lists, replace(options, **changes))
-
-
-def _usual_keys(names: list[str], lists: list[int], options: Options) -> dict[str, str]:
-    """The keys "id" and "items" mean what they say, whatever other keys there are."""
-    items = named(names, "items" if options.item_column is None else str(options.item_column))
-    if len(items) != 1 or items[0] not in lists:
-        return {}
-    keys = {"item_column": names[items[0]]}
-    ids = named(names, "id")
-    if len(ids) == 1 and options.user is None and options.layout != "baskets":
-        keys["user_column"] = names[ids[0]]
-    return keys
+    # The keys "id" and "items" mean what they say, whatever other keys there are.
+    usual = [position for position in named(names, "items") if position in lists]
+    if usual and options.item_column is None:
+        lists = usual
+    changes: dict[str, Any] = dict(asked)  # a key may be a number, but is never a position
+    user = next(iter(named(names, "id")), None)
+    return with_typed_columns(description, columns, lists, replace(options, **changes), user)
 
 
 def _text(value: Any) -> str:

@@ -13,9 +13,10 @@ _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1.234 is about one, or above a thousand
 _GROUPING = " '’\xa0\u202f"
 _PRESENT = ("1", "1.0", "true", "t", "yes", "y", "x", "✓", "✔", "wahr", "vrai")
-_ABSENT = ("0", "0.0", "false", "f", "no", "n", "falsch", "faux", "", "na", "nan", "null", "?", "-")
+_ABSENT = ("0", "0.0", "false", "f", "no", "n", "falsch", "faux", "")
+_MISSING = ("na", "n/a", "nan", "null", "?", "-")
 # What a cell of a matrix may hold in place of a number, in lower case.
-FLAGS = dict.fromkeys(_PRESENT, "1") | dict.fromkeys(_ABSENT, "0")
+FLAGS = dict.fromkeys(_PRESENT, "1") | dict.fromkeys(_ABSENT + _MISSING, "0")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{other}{_GROUPING}][0-9]{{3}})+)"
