@@ -12,6 +12,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from privann.sets.keys import DECIMAL, canonical, key_of, mix64
+from privann.sets.text_order import text_order
 from privann.support.errors import BadTypeError, BadValueError, quoted
 from privann.support.limits import MAX_ID_BYTES
 
@@ -138,13 +139,12 @@ class Ids:
         return replace(self, placed=np.full(len(self), placed, np.uint8) if placed else None)
 
     def order(self) -> NDArray[np.intp]:
-        """The rows by id: 64-bit integers by value, then text as ``_sort_key`` has it."""
+        """The rows by id: 64-bit integers by value, then text as ``text_order`` has it."""
         if self.texts is None:
             return np.argsort(self.keys, kind="stable")
         is_text = self.texts.astype(bool)
         numbers, texts = np.flatnonzero(~is_text), np.flatnonzero(is_text)
-        sort_keys = list(map(_sort_key, self.texts[texts].tolist()))
-        by_text = np.array(sorted(range(len(texts)), key=sort_keys.__getitem__), np.intp)
+        by_text = text_order(self.texts[texts].tolist())
         return np.concatenate([numbers[np.argsort(self.keys[numbers])], texts[by_text]])
 
     def form(self, row: int) -> int | str:
@@ -210,13 +210,6 @@ def _encoded_if_plain(values: list[Any]) -> list[bytes] | None:
         return None
     # Nothing composes with a line break, so the whole is in NFC exactly if each part is.
     return encoded if unicodedata.is_normalized("NFC", "\n".join(values)) else None
-
-
-def _sort_key(text: str) -> str:
-    """By code point, except that digits at the end go by their count first: u9 before u10."""
-    stem = text.rstrip("0123456789")
-    # The whole text ends the key, so no two texts share one, whatever characters they hold.
-    return f"{stem}\0{chr(len(text) - len(stem))}{text}"
 
 
 def colliding(first: int | str, second: int | str) -> BadValueError:

@@ -16,14 +16,13 @@ def encoded_length(row_bytes: int) -> int:
     return -(-row_bytes // 3) * 4
 
 
-def encode_rows(rows: Packed) -> list[str]:
+def encode_rows(rows: Packed) -> list[bytes]:
     """Each row in standard base64, with padding."""
     width, padding = encoded_length(rows.shape[1]), -rows.shape[1] % 3
     filled = np.pad(rows, [(0, 0), (0, padding)])
     encoded = bytearray(binascii.b2a_base64(filled.tobytes(), newline=False))
     np.frombuffer(encoded, np.uint8).reshape(-1, width)[:, width - padding :] = ord("=")
-    text = encoded.decode()
-    return [text[start : start + width] for start in range(0, len(text), width)]
+    return np.frombuffer(encoded, f"S{width}").tolist()
 
 
 def decode_rows(encoded: NDArray[np.uint8], row_bytes: int) -> Packed:

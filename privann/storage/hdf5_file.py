@@ -20,11 +20,13 @@ from privann.schemes.scheme import mechanism_of
 from privann.schemes.scheme_file import parse_scheme
 from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
+from privann.sets.text_order import utf8_of
 from privann.storage.contents import Arrays, Contents
 from privann.support.errors import BadValueError, StateError, quoted
 from privann.support.files import PathLike, replacing
 from privann.support.hdf5 import open_hdf5, plain_array
 from privann.support.progress import progress
+from privann.support.threads import spans
 
 FORMAT = "privann-sketches"
 FORMAT_VERSION = 1
@@ -32,6 +34,7 @@ FORMAT_VERSION = 1
 _PRIOR = "prior."
 _TYPES = {"scheme": "|u1", "sketches": "|u1", "ids": "<i8", "id_text": "|u1", "id_ends": "<i8"}
 _MAX_DATASETS = 64
+_BLOCK_IDS = 4096
 
 
 class _Digest:
@@ -199,12 +202,15 @@ def _datasets(file: h5py.File, size: int) -> dict[str, h5py.Dataset]:
 def _id_arrays(ids: Ids) -> Arrays:
     if ids.texts is None or not any(ids.texts):
         return {"ids": np.asarray(ids.keys, "<i8")}
-    texts = ids.to_numpy(integers=False).tolist()
-    joined = "".join(texts)
-    sizes = map(len, texts if joined.isascii() else map(str.encode, texts))
+    # A block at a time, since ids that were sorted lie all over the memory.
+    parts = [
+        utf8_of(ids[rows].to_numpy(integers=False).tolist()) for rows in spans(len(ids), _BLOCK_IDS)
+    ]
+    starts = offsets_of([len(text) for text, _ in parts])
+    ends = [start + own for start, (_, own) in zip(starts, parts, strict=False)]
     return {
-        "id_text": np.frombuffer(joined.encode(), np.uint8),
-        "id_ends": np.asarray(offsets_of(np.fromiter(sizes, np.int64))[1:], "<i8"),
+        "id_text": np.concatenate([text for text, _ in parts]),
+        "id_ends": np.concatenate(ends, dtype="<i8"),
     }
 
 

@@ -4,10 +4,9 @@ Lines come from strangers, and may hold raw items by mistake. No message quotes 
 """
 
 import io
+import json
 from collections.abc import Iterator
-from itertools import islice
-from json.encoder import encode_basestring_ascii
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from privann.schemes.scheme import Scheme
 from privann.schemes.sketches import Sketches
@@ -23,23 +22,24 @@ _PIECE_BYTES = 1 << 19  # what is made of one piece stays in the L2 cache
 
 
 def write_reports(path: PathLike, contents: Contents) -> None:
-    middle = f', "scheme": "{contents.scheme.fingerprint}", "sketch": "'
-    end = '"}\n' if contents.private else '", "private": false}\n'
-    ids = iter(contents.ids.to_numpy().tolist())
+    middle = f', "scheme": "{contents.scheme.fingerprint}", "sketch": "'.encode()
+    end = b'"}\n' if contents.private else b'", "private": false}\n'
+    integers, start = contents.ids.all_integers(), 0
     with replacing(path) as file, progress("Saving", len(contents.ids)) as advance:
         for block in contents.blocks:
-            users = map(_json_id, islice(ids, len(block)))
-            pairs = zip(users, encode_rows(block), strict=True)
-            lines = [f'{{"id": {user}{middle}{sketch}{end}' for user, sketch in pairs]
-            file.write("".join(lines).encode())
+            users = contents.ids[start : start + len(block)].to_numpy(integers).tolist()
+            pieces = [b'{"id": ', b"", middle, b"", end] * len(block)
+            pieces[1::5] = _json_ids(users, integers)
+            pieces[3::5] = encode_rows(block)
+            file.write(b"".join(pieces))
+            start += len(block)
             advance(len(block))
 
 
-def _json_id(user: int | str) -> str:
-    if isinstance(user, str):
-        return encode_basestring_ascii(user)
-    # Text is the same id, and no JSON parser rounds it.
-    return f'"{user}"' if abs(user) > 1 << 53 else str(user)
+def _json_ids(users: list[Any], integers: bool) -> list[bytes]:
+    if integers:  # text is the same id, and no JSON parser rounds it
+        users = [str(user) if abs(user) > 1 << 53 else user for user in users]
+    return json.dumps(users, separators=("\n", ""))[1:-1].encode().split(b"\n")
 
 
 def read_reports(

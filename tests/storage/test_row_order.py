@@ -2,13 +2,14 @@
 
 import json
 import pickle
+import re
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
@@ -181,10 +182,18 @@ def test_a_file_whose_order_leaks_can_be_cleaned(run):
         assert (cleaned.packed == sketches.packed).all()
 
 
-@given(st.lists(st.integers() | st.text("a\0\x01\x0201-", min_size=1), unique_by=str), st.data())
-def test_the_order_by_id_is_the_same_from_any_start(users, data):
-    def ordered(values):
-        ids = Ids.of(values)
-        return ids[ids.order()].to_numpy().tolist()
+TEXTS = st.text("a\x01\x0201-é😀", min_size=1) | st.sampled_from(["a\0", "a" + "1" * 256])
 
-    assert ordered(data.draw(st.permutations(users))) == ordered(users)
+
+@settings(max_examples=200)
+@given(st.lists(TEXTS), st.sampled_from(["", "u", "u" * 70]), st.lists(st.integers(-99, 99)))
+def test_the_order_by_id_is_the_specified_one(texts, prefix, numbers):
+    def specified(user):
+        if isinstance(user, int):
+            return 0, user
+        stem, digits = re.fullmatch("(.*?)([0-9]*)", user).groups()
+        return 1, stem, len(digits), digits
+
+    ids = Ids.of([*(prefix + text for text in texts), *numbers])
+    forms = [ids.form(row) for row in range(len(ids))]
+    assert [forms[row] for row in ids.order()] == sorted(forms, key=specified)
