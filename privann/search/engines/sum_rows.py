@@ -12,11 +12,11 @@ import numpy as np
 from numpy import uint64 as u64
 
 from privann.search.engines.heaps import Heaps, before, replace_worst
+from privann.search.engines.inner import inner
 from privann.search.engines.simd import FAR, TILE, hamming_within, lowest_bit, popcount
 from privann.search.engines.simd_in_place import hamming_in_place
 from privann.search.engines.tiles import Array, empty_tiles, lay_out, repeated, worth_tiling
 from privann.sets.kernels import mix
-from privann.support.jit import helper
 
 Merit = Callable[[Any, int, int, int], float]
 
@@ -24,7 +24,7 @@ Merit = Callable[[Any, int, int, int], float]
 def row_scan(merit: Merit) -> Callable[..., None]:
     """The scan for one merit, to be called from a kernel."""
 
-    @helper
+    @inner
     def scan(
         codes: Array,
         keys: Array,
@@ -79,7 +79,7 @@ def row_scan(merit: Merit) -> Callable[..., None]:
     return scan
 
 
-@helper
+@inner
 def _masks(weights: Array) -> tuple[Array, Array]:
     """Every query's levels and then zeros, whose distance is a popcount; and the levels' own."""
     queries, levels, width = weights.shape

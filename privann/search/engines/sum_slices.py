@@ -11,6 +11,7 @@ import numpy as np
 from numpy import uint64 as u64
 
 from privann.search.engines.heaps import Heaps, before, replace_worst
+from privann.search.engines.inner import borrowing, inner
 from privann.search.engines.simd import lowest_bit
 from privann.search.engines.simd_columns import DEPTHS, SLOTS, WORDS, prefetch_column, sums_reaching
 from privann.search.engines.slicing import Columns
@@ -18,7 +19,6 @@ from privann.search.engines.sum_rows import Merit
 from privann.search.engines.tiles import Array
 from privann.search.layout import Segment
 from privann.sets.kernels import mix
-from privann.support.jit import helper
 
 _ALL = u64(2**64 - 1)
 
@@ -27,7 +27,7 @@ def sliced_scan(merit: Merit) -> Callable[..., None]:
     """The scan for one merit, to be called from a kernel. It takes every ``step``-th tile."""
     least_sum, offer = _least_sum(merit), _offer(merit)
 
-    @helper
+    @inner
     def scan(
         segment: Segment,
         keys: Array,
@@ -73,7 +73,7 @@ def sliced_scan(merit: Merit) -> Callable[..., None]:
 
 
 def _least_sum(merit: Merit) -> Callable[..., int]:
-    @helper
+    @borrowing
     def least_sum(rule: Any, q: int, ones: int, worst: float, guess: int, most: int) -> int:
         """The least sum whose merit reaches ``worst``, or ``most`` + 1. It is near ``guess``."""
         low, high = -1, most + 1  # a sum that fails, and one that does not
@@ -92,7 +92,7 @@ def _least_sum(merit: Merit) -> Callable[..., int]:
 
 
 def _offer(merit: Merit) -> Callable[..., int]:
-    @helper
+    @borrowing
     def offer(
         segment: Segment,
         keys: Array,
@@ -145,7 +145,7 @@ def _offer(merit: Merit) -> Callable[..., int]:
     return offer
 
 
-@helper
+@inner
 def _reaching(planes: Array, depth: int, word: int, need: int) -> u64:
     """A bit for each of a word's 64 sums that is at least ``need``."""
     carry = u64(0) if need >> depth else _ALL
@@ -155,7 +155,7 @@ def _reaching(planes: Array, depth: int, word: int, need: int) -> u64:
     return carry
 
 
-@helper
+@inner
 def _sum_at(planes: Array, depth: int, word: int, lane: int) -> int:
     total = 0
     for place in range(depth - 1, -1, -1):  # in this form LLVM does not vectorise so short a loop
