@@ -40,7 +40,9 @@ def progress_bar(label: str, total: int | None) -> Iterator[Advance]:
     if not sys.stderr.isatty() or not _bar_shown.acquire(blocking=False):
         yield lambda steps: None
         return
-    began, done, turn = time.monotonic(), 0, threading.Lock()
+    began = time.monotonic()
+    done = 0
+    turn = threading.Lock()
     bar: Any = None
 
     def advance(steps: int) -> None:

@@ -57,7 +57,8 @@ def _lock_file(folder: Path, name: str, ending: str) -> Path:
 
 
 def _wait_for(take: Callable[[], bool], path: Path) -> None:
-    began, announced = time.monotonic(), False
+    began = time.monotonic()
+    announced = False
     while not take():
         if not announced and time.monotonic() - began > _PATIENCE:
             notice(f"Waiting for another command that is changing {path}")
@@ -111,7 +112,8 @@ else:
         except PermissionError:
             time.sleep(_PATIENCE)  # its creator may be just about to open it up
             descriptor = open_to_lock(lock)
-        status, folder = os.fstat(descriptor), lock.parent.stat()
+        status = os.fstat(descriptor)
+        folder = lock.parent.stat()
         if status.st_nlink == 1 and not status.st_size:  # not another file, linked to this name
             with suppress(OSError):  # only its owner may
                 os.fchmod(descriptor, 0o644 | folder.st_mode & 0o022)

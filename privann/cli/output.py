@@ -73,7 +73,8 @@ def _csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         if not isinstance(value, str):
             return value
         # A spreadsheet would run such text as a formula; the apostrophe marks it as text.
-        return "'" * value.lstrip(" ").startswith(_FORMULA_STARTS) + printable(value)
+        mark = "'" if value.lstrip(" ").startswith(_FORMULA_STARTS) else ""
+        return mark + printable(value)
 
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(columns)

@@ -51,7 +51,8 @@ class IdTable:
 
     def rows_by_key(self, ids: Ids) -> NDArray[np.intp]:
         """The row that has each id's key, or −1."""
-        rows, lookup = np.full(len(ids), -1, np.intp), self._current_lookup()
+        rows = np.full(len(ids), -1, np.intp)
+        lookup = self._current_lookup()
         for block in spans(len(ids), 1 << 18):
             wanted = ids.keys[block]
             if lookup.recent:
@@ -74,8 +75,9 @@ class IdTable:
     def append(self, ids: Ids) -> None:
         """Add ids whose keys are not here yet. If memory runs out, nothing has changed."""
         start, stop = self._count, self._count + len(ids)
-        keys, texts = _with_room(self._buffer.keys, start, stop), self._buffer.texts
+        keys = _with_room(self._buffer.keys, start, stop)
         keys[start:stop] = ids.keys
+        texts = self._buffer.texts
         if texts is not None or ids.texts is not None:
             texts = _with_room(self._buffer.text_column(), start, len(keys))
             texts[start:stop] = ids.texts
@@ -83,7 +85,8 @@ class IdTable:
         if placed is not None or ids.placed is not None:
             placed = _with_room(self._buffer.placed_column(), start, len(keys))
             placed[start:stop] = ids.placed_column()
-        self._buffer, self._count = Ids(keys, texts, placed), stop
+        self._buffer = Ids(keys, texts, placed)
+        self._count = stop
         self.all_integers = self.all_integers and ids.all_integers()
 
     def keeping(self, kept: NDArray[np.bool_]) -> "IdTable":
@@ -96,7 +99,8 @@ class IdTable:
 
     def _current_lookup(self) -> _Lookup:
         """Catch up with ``append``. Searches that do so at once all come to the same result."""
-        lookup, keys = self._lookup, self.ids.keys
+        lookup = self._lookup
+        keys = self.ids.keys
         settled, covered = len(lookup.rows), lookup.covered
         if len(keys) - settled <= max(_FEWEST_TO_MERGE, settled // 32):
             lookup.recent.update(

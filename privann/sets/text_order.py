@@ -60,7 +60,9 @@ def _key_bytes(texts: Sequence[str]) -> Iterator[NDArray[np.uint8]]:
 def _digits_at_the_end(
     data: NDArray[np.uint8], ends: NDArray[np.int64], sizes: NDArray[np.int32]
 ) -> NDArray[np.int32]:
-    digits, rows, count = np.zeros_like(sizes), np.arange(len(sizes)), 0
+    digits = np.zeros_like(sizes)
+    rows = np.arange(len(sizes))
+    count = 0
     while len(rows):
         count += 1
         last = data[ends[rows] - count]

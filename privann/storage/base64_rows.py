@@ -18,7 +18,8 @@ def encoded_length(row_bytes: int) -> int:
 
 def encode_rows(rows: Packed) -> list[bytes]:
     """Each row in standard base64, with padding."""
-    width, padding = encoded_length(rows.shape[1]), -rows.shape[1] % 3
+    width = encoded_length(rows.shape[1])
+    padding = -rows.shape[1] % 3
     filled = np.pad(rows, [(0, 0), (0, padding)])
     encoded = bytearray(binascii.b2a_base64(filled.tobytes(), newline=False))
     np.frombuffer(encoded, np.uint8).reshape(-1, width)[:, width - padding :] = ord("=")

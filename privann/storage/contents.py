@@ -44,7 +44,8 @@ class Contents:
         return self.scheme.private and not self.insecure
 
     def to_sketches(self) -> Sketches:
-        packed, start = np.empty((len(self.ids), self.scheme.sketch_bytes), np.uint8), 0
+        packed = np.empty((len(self.ids), self.scheme.sketch_bytes), np.uint8)
+        start = 0
         for block in self.blocks:
             packed[start : start + len(block)] = block
             start += len(block)

@@ -100,7 +100,8 @@ def write_hdf5_to(raw: BinaryIO, contents: Contents) -> None:
         with h5py.File(target, "w", libver=("v110", "v110")) as file:
             for name, array in arrays.items():
                 file.create_dataset(name, data=array, track_times=False)
-            sketches, start = file.create_dataset("sketches", shape, "u1", track_times=False), 0
+            sketches = file.create_dataset("sketches", shape, "u1", track_times=False)
+            start = 0
             for block in contents.blocks:
                 if target.error:
                     break
@@ -125,11 +126,13 @@ def read_hdf5(path: PathLike) -> Iterator[Contents]:
     """The file's contents. The digest is checked as the last block is taken: use nothing before."""
     with open_hdf5(path) as (file, size):
         _check_format(file)
-        private, stated = _attribute(file, "private"), _attribute(file, "digest")
+        private = _attribute(file, "private")
+        stated = _attribute(file, "digest")
         datasets = _datasets(file, size)
         sketches = datasets.pop("sketches")
         arrays = {name: dataset[()] for name, dataset in datasets.items()}
-        scheme, ids = parse_scheme(arrays["scheme"].tobytes()), _ids_in(arrays)
+        scheme = parse_scheme(arrays["scheme"].tobytes())
+        ids = _ids_in(arrays)
         if sketches.shape != (len(ids), scheme.sketch_bytes) or private not in (0, 1):
             raise _damaged("its sketches do not fit its ids and its scheme")
 
@@ -194,7 +197,7 @@ def _datasets(file: h5py.File, size: int) -> dict[str, h5py.Dataset]:
             raise _damaged(f"it has the unknown dataset {quoted(name)}")
         if dataset.chunks or dataset.dtype.str != _TYPES.get(name, "<f4"):
             raise _damaged(f"{quoted(name)} is chunked, compressed or of the wrong type")
-        if name in _TYPES and dataset.ndim != 1 + (name == "sketches"):
+        if name in _TYPES and dataset.ndim != (2 if name == "sketches" else 1):
             raise _damaged(f"{quoted(name)} has the wrong number of dimensions")
     return datasets
 
@@ -218,7 +221,8 @@ def _ids_in(arrays: Arrays) -> Ids:
     remedy = "the file is damaged, so get a fresh copy"
     if "ids" in arrays:
         return Ids(arrays["ids"]).require_distinct(remedy)
-    text, bounds = arrays["id_text"].tobytes(), np.append(0, arrays["id_ends"])
+    text = arrays["id_text"].tobytes()
+    bounds = np.append(0, arrays["id_ends"])
     if (bounds[1:] <= bounds[:-1]).any() or bounds[-1] != len(text):
         raise _damaged("the bounds of its ids do not fit their text")
     try:

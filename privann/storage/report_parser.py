@@ -66,7 +66,8 @@ def parse_text(
     faults is sure to be found.
     """
     faults: Faults = {}
-    parts, first_line = [_one_by_one([], scheme, faults)], 1
+    parts = [_one_by_one([], scheme, faults)]
+    first_line = 1
     with progress("Reading reports", None) as advance:
         for text in pieces:
             usual, count = read_usual(text, first_line, scheme)

@@ -24,7 +24,8 @@ _PIECE_BYTES = 1 << 19  # what is made of one piece stays in the L2 cache
 def write_reports(path: PathLike, contents: Contents) -> None:
     middle = f', "scheme": "{contents.scheme.fingerprint}", "sketch": "'.encode()
     end = b'"}\n' if contents.private else b'", "private": false}\n'
-    integers, start = contents.ids.all_integers(), 0
+    integers = contents.ids.all_integers()
+    start = 0
     with replacing(path) as file, progress("Saving", len(contents.ids)) as advance:
         for block in contents.blocks:
             users = contents.ids[start : start + len(block)].to_numpy(integers).tolist()

@@ -64,7 +64,8 @@ def read_usual(text: str, first_line: int, scheme: Scheme) -> tuple[list[Fields]
     ends = np.flatnonzero(data == ord("\n"))
     starts = np.append(0, ends[:-1] + 1)[: len(ends)]
     waiting = np.ones(len(ends), bool)
-    width, parts = encoded_length(scheme.sketch_bytes), []
+    width = encoded_length(scheme.sketch_bytes)
+    parts = []
     for tail in _tails(scheme):
         sketch_starts = ends - len(tail.after_sketch) - width
         id_starts, id_ends = starts + len(_HEAD), sketch_starts - len(tail.before_sketch)

@@ -52,7 +52,8 @@ class Drafts:
         """A draft of ``target``, synced after the block. It is never more open than ``model``."""
         if target.exists() and not target.is_file():
             raise OSError("it is not a regular file")
-        draft, replaces = self.name(target, kind), model.is_file()
+        draft = self.name(target, kind)
+        replaces = model.is_file()
         self._ending.callback(_discard, draft)
         with open(draft, "x+b", opener=partial(os.open, mode=0o600 if replaces else 0o666)) as file:
             self._hold(draft.parent, file)

@@ -24,5 +24,5 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(Exception):
         from privann.support.kernel_cache import CarefulCache
 
-        compiled._cache = CarefulCache(function)  # Numba has no public way  # noqa: SLF001 - Numba has no public hook
+        compiled._cache = CarefulCache(function)  # noqa: SLF001 - Numba has no public hook
     return compiled

@@ -46,7 +46,8 @@ class CarefulCache(FunctionCache):
 
 def _sources_of(function: Callable[..., Any]) -> set[str]:
     """The file of a function, and those of all helpers and intrinsics that it can reach."""
-    files, waiting = set(), [function.__globals__]
+    files = set()
+    waiting = [function.__globals__]
     while waiting:
         names = waiting.pop()
         if names["__file__"] not in files:

@@ -61,7 +61,14 @@ def copy_access(model: Path, descriptor: int) -> None:
             )
         rights = narrowed
     if _MASK in rights:
-        os.setxattr(descriptor, _ACL, _encoded(rights))  # this sets the mode as well
+        try:
+            os.setxattr(descriptor, _ACL, _encoded(rights))  # this sets the mode as well
+        except OSError as error:  # as in a container that does not know the users who are named
+            warn(
+                f"{model} cannot keep its ACL ({error.strerror}), so only its owner can use it; "
+                f"restore it with setfacl",
+                UserWarning,
+            )
         return
     if _acl_of(descriptor):  # from the folder's default, which the old file did without
         os.removexattr(descriptor, _ACL)

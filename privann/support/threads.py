@@ -49,7 +49,8 @@ def map_threads(
         return [function(task) for task in tasks]
     results: list[Any] = [None] * len(tasks)
     failures: dict[int, BaseException] = {}
-    waiting, turn = iter(range(len(tasks))), threading.Lock()
+    waiting = iter(range(len(tasks)))
+    turn = threading.Lock()
 
     def work() -> None:
         while not failures:

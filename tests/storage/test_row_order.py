@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from privann import (
     Index,
+    NoisyMinHash,
     PrivacyWarning,
     RRBloom,
     Sets,
@@ -24,7 +25,7 @@ from privann import (
     save_sketches,
 )
 from privann.sets.ids import Ids
-from tests.helpers import one_of_each
+from tests.helpers import one_of_each, seeded_sketch
 
 SCHEME = RRBloom(epsilon=0.1, num_bits=64, seed=1)
 NOISELESS = RRBloom(epsilon=100, num_bits=256, seed=1)
@@ -197,3 +198,10 @@ def test_the_order_by_id_is_the_specified_one(texts, prefix, numbers):
     ids = Ids.of([*(prefix + text for text in texts), *numbers])
     forms = [ids.form(row) for row in range(len(ids))]
     assert [forms[row] for row in ids.order()] == sorted(forms, key=specified)
+
+
+def test_the_sign_of_a_zero_tells_nothing():
+    scheme = NoisyMinHash(epsilon=4, min_size=1, num_hashes=1, seed=1)
+    values = seeded_sketch(scheme, np.arange(2, 100_002)[:, None]).to_numpy()
+    assert (values == 0).sum() > 20
+    assert not np.signbit(values[values == 0]).any()

@@ -10,6 +10,7 @@ import traceback
 import warnings
 from pathlib import Path
 
+import filelock
 import pytest
 
 from privann import PrivannError
@@ -92,6 +93,17 @@ def test_root_keeps_the_owner_the_group_and_the_acl(path):
     assert allowed(path) == {(ANN, "r"), (ANN, "w"), (BOB, "r")}
 
 
+def test_an_acl_that_cannot_be_set_leaves_the_file_to_its_owner(path, monkeypatch):
+    def refusing(*_):
+        raise OSError(22, "Invalid argument")
+
+    set_acl(path, {BOB: 4}, group=0)
+    monkeypatch.setattr(os, "setxattr", refusing)
+    with pytest.warns(UserWarning, match="cannot keep its ACL"):
+        save(path)
+    assert allowed(path) == {(ANN, "r"), (ANN, "w")}
+
+
 def test_a_member_keeps_the_group(path):
     path.chmod(0o660)
     before = allowed(path)
@@ -150,6 +162,11 @@ def test_a_lock_that_an_earlier_release_left(path):
     assert succeeds_as(CYD, refused_with_a_remedy)
     lock.chmod(0o644)
     assert succeeds_as(CYD, change, path)
+
+
+def test_the_lock_is_the_one_that_earlier_releases_take(tmp_path):
+    with locked(tmp_path / "index.h5"), pytest.raises(filelock.Timeout):
+        filelock.FileLock(tmp_path / ".index.h5.lock").acquire(timeout=0)
 
 
 def test_a_link_in_the_locks_place_does_not_open_up_another_file(tmp_path):
