@@ -50,6 +50,7 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
     available = len(store) if allowed is None else int(np.count_nonzero(allowed))
     if not available or not queries.size:
         return _no_results(estimator.query_summaries(queries.vectors(slice(None))))
+    store.count_search(queries.size)
     k = min(request.k or available, available)
     deepest = min(k + (queries.own_rows is not None), available)
 

@@ -96,15 +96,27 @@ def test_a_change_that_is_cut_short_leaves_right_answers(monkeypatch):
     assert listed(index.search(stored[:3], engine="sliced")) == best(stored[:3], stored[1:], 10)
 
 
-def test_auto_builds_the_layout_only_once_it_has_been_worth_it(sliced):
+def test_auto_builds_no_layout_for_one_query_however_deep_but_does_for_more(sliced):
     stored = users(range(10_000))
     index = indexed(stored)
-    for _ in range(7):
-        index.search(stored[:1])
+    index.search(stored[:1], None, min_score=-1)
+    index.search(stored[:1])
     assert not sliced
-    for _ in range(7):
+    for _ in range(5):
         index.search(stored[:1])
     assert sliced == [10_000]
+
+
+def test_a_layout_that_does_not_fit_in_memory_is_done_without(monkeypatch):
+    def refuse(*_):
+        raise MemoryError
+
+    stored = users(range(3000))
+    index = indexed(stored)
+    with monkeypatch.context() as patch:
+        patch.setattr(sums, "slice_rows", refuse)
+        assert listed(index.search(stored[:2], engine="sliced")) == best(stored[:2], stored, 10)
+    assert listed(index.search(stored[:2], engine="sliced")) == best(stored[:2], stored, 10)
 
 
 def test_auto_keeps_no_layout_that_would_be_too_large(sliced):

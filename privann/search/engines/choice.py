@@ -11,10 +11,10 @@ _LOADING_SECONDS = 0.2
 _FAISS_SECONDS_PER_BYTE = 5e-11
 _FAISS_SECONDS_PER_QUERY = 1e-4
 
-# Building the layout by column takes about as long as this many scans of the rows, or as matching
-# them with this many queries. So it is built once the scans have cost as much as it will.
-_SEARCHES_PER_LAYOUT = 8
-_QUERIES_PER_LAYOUT = 256
+# Building the layout by column takes about as long as ten scans of the rows, or as one scan for a
+# hundred queries. A command that asks once must not pay for that; a third search suggests more.
+_SEARCHES_FOR_LAYOUT = 3
+_QUERIES_FOR_LAYOUT = 256
 _LEAST_ROWS = 8192  # in a smaller index, the scan of the rows is lost in a search's fixed cost
 _LEAST_BYTES = 16  # with its row numbers, a layout is at most 1.3 times as large as such vectors
 
@@ -36,7 +36,7 @@ def preferred_engines(work: Workload) -> tuple[EngineName, ...]:
     on_faiss = work.searches * _LOADING_SECONDS / 4 + work.queries * per_query
     if not work.numba_is_loaded and on_faiss < _LOADING_SECONDS:
         return ("faiss",)
-    layouts_paid = work.searches / _SEARCHES_PER_LAYOUT + work.queries / _QUERIES_PER_LAYOUT
-    if layouts_paid >= 1 and work.rows >= _LEAST_ROWS and work.vector_bytes >= _LEAST_BYTES:
+    in_demand = work.searches >= _SEARCHES_FOR_LAYOUT or work.queries >= _QUERIES_FOR_LAYOUT
+    if in_demand and work.rows >= _LEAST_ROWS and work.vector_bytes >= _LEAST_BYTES:
         return ("sliced", "numba", "faiss")
     return ("numba", "faiss")

@@ -15,7 +15,6 @@ from privann.support.errors import BadValueError
 def exact_top(scoring: Scoring, queries: Vectors, k: int, engine: EngineName) -> Ranked:
     """The best k rows for each query. At least k rows must be allowed."""
     store = scoring.store
-    store.count_search(len(queries))
     if engine == "auto":
         return _fastest(store).top(scoring, queries, k)
     chosen = _load(engine)

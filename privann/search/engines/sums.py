@@ -1,5 +1,7 @@
 """Searching by a merit of sums (see ``sum_rows``): whether by row or by column, and which rows."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from privann.search.engines.heaps import Heaps, merged, new_heaps
@@ -30,7 +32,8 @@ def best_by_sums(scoring: Scoring, criterion: Criterion, k: int, keep_layout: bo
         segment = sliced(np.flatnonzero(allowed).astype(row_type(size)))
         return search_segments(scoring, criterion, k, [segment])
     if keep_layout:
-        return search_segments(scoring, criterion, k, store.segments(sliced))
+        with suppress(MemoryError):  # an index that has no room for a layout is searched without
+            return search_segments(scoring, criterion, k, store.segments(sliced))
     if queries * levels < _passes_to_slice(width):
         return _by_rows(scoring, criterion, k)
     search = SlicedSearch(scoring, criterion, k, size)
