@@ -5,9 +5,9 @@ import { parseJson } from "./fields.js";
 import { keyOf } from "./hashing.js";
 import { Ledger } from "./ledger.js";
 import { addUp } from "./noise.js";
-import { inFixedTime, send } from "./requests.js";
+import { addressOf, inFixedTime, send } from "./requests.js";
 import { checkedCaps, loadScheme } from "./scheme.js";
-import { loadShortlist } from "./shortlist.js";
+import { loadShortlist, readShortlist } from "./shortlist.js";
 
 export { loadScheme, loadShortlist, PrivannError };
 
@@ -56,10 +56,10 @@ export class Client {
     ensureWhole({ delay }, 1);
     ensureWhole({ retries }, 0);
     ensure(token, "argument", "token is required; get one from your app's back end");
-    const page = globalThis.location?.href;
-    ensure(url && URL.canParse(url, page), "argument", "url must be the service's address");
-    const base = new URL(`${url}/`.replace(/\/+$/, "/"), page);
-    this.#ledger = new Ledger(`${ledger ?? base} ${keyOf(id, "id")}`, storage);
+    const base = url && addressOf(url, globalThis.location?.href);
+    ensure(base, "argument", "url must be the service's address, with http or https");
+    const name = ledger === undefined ? base : (addressOf(ledger) ?? ledger);
+    this.#ledger = new Ledger(`${name} ${keyOf(id, "id")}`, storage);
     const total = {
       epsilon: totalEpsilon ?? caps.maxEpsilon,
       delta: totalDelta ?? this.#caps.maxDelta,
@@ -93,19 +93,20 @@ export class Client {
    * @param {Iterable<Item>} items
    * @param {{replace?: boolean}} [options] Whether it may replace another device's sketch.
    */
-  submit(items, { replace = false } = {}) {
+  submit(items, { replace = false, ...rest } = {}) {
     return this.#inTurn(async () => {
+      ensureNoOthers(rest);
       const scheme = await this.scheme();
-      // Pinned before the set is read, or a service could find its size by trying values of min_size.
-      const pinned = await this.#ledger.pin(scheme.fingerprint);
       let fresh = false;
-      if (pinned === scheme.fingerprint && !(await this.#ledger.entries()).length) {
+      if (!(await this.#ledger.entries()).length) {
         const elsewhere = !replace && (await this.stored());
         const drawn = (await this.#ledger.entries()).length; // by another tab, meanwhile
         const conflict =
           "the service has a sketch that this device lacks; keep it, or pass replace";
         ensure(drawn || !elsewhere, "conflict", conflict);
-        if (!drawn) fresh = await this.#draw(scheme, items, 0, replace);
+        // Pinned before the set is read, or a service could find its size by varying min_size.
+        if (!drawn && (await this.#ledger.pin(scheme.fingerprint)) === scheme.fingerprint)
+          fresh = await this.#draw(scheme, items, 0, replace);
       }
       return { report: await this.#post(scheme, replace), fresh };
     });
@@ -118,6 +119,7 @@ export class Client {
   resketch(items) {
     return this.#inTurn(async () => {
       const scheme = await this.scheme();
+      await this.#ledger.pin(scheme.fingerprint);
       const fresh = await this.#draw(scheme, items, (await this.#ledger.entries()).length, true);
       return { report: await this.#post(scheme, true), fresh };
     });
@@ -136,10 +138,10 @@ export class Client {
       ensureWhole({ size }, k);
       const { id } = this.#options;
       if (items !== undefined) {
-        const { scheme, rerank } = await loadShortlist(
+        const { scheme, count, rerank } = await readShortlist(
           await this.#call("GET", "shortlist", { id, size }),
         );
-        return inFixedTime(this.#delay(scheme), () => rerank(items, k));
+        return inFixedTime(this.#delay(scheme, count), () => rerank(items, k));
       }
       const found = parseJson(await this.#call("GET", "neighbors", { id, k, rank }));
       ensure(Array.isArray(found), "service", "the answer is no list of neighbours; check the url");
@@ -177,7 +179,7 @@ export class Client {
       addUp(spent.epsilon, epsilon) <= total.epsilon && addUp(spent.delta, delta) <= total.delta,
       "budget",
       `this device has spent ε = ${spent.epsilon} and δ = ${spent.delta}, and a new sketch would ` +
-        `pass totalEpsilon = ${total.epsilon} or totalDelta = ${total.delta}; keep the old one`,
+        `pass totalEpsilon = ${total.epsilon} or totalDelta = ${total.delta}; do without, or raise them`,
     );
     const { sketch } = await inFixedTime(this.#delay(scheme), () => scheme.report(id, items));
     return this.#ledger.add(place, { scheme: scheme.fingerprint, sketch, epsilon, delta, replace });
@@ -189,16 +191,22 @@ export class Client {
     ensure(
       entry,
       "scheme-changed",
-      "the service changed its scheme; to accept that, call resketch",
+      "the service changed its scheme; to accept that, call resketch, with a totalEpsilon and " +
+        "totalDelta that cover all sketches",
     );
     const report = { id: this.#options.id, scheme: fingerprint, sketch: entry.sketch };
     await this.#call("POST", "reports", { replace: replace || entry.replace }, report);
     return report;
   }
 
-  /** MinHash takes time for each hash, and the service chooses their number. @param {Scheme} scheme */
-  #delay({ mechanism, length }) {
-    return this.#options.delay * (mechanism === "rr" ? 1 + length / 2048 : 1);
+  /**
+   * The wait outgrows all work that the service chooses. Else it could fill the wait to the brim,
+   * and see whether the set makes it overflow.
+   * @param {Scheme} scheme
+   */
+  #delay({ mechanism, length }, candidates = 0) {
+    const hashing = mechanism === "rr" ? length / 2048 : 0;
+    return this.#options.delay * (1 + hashing + (candidates * (length + 64)) / 2 ** 19);
   }
 
   /** @param {string} method @param {string} route @param {object} query @param {object} [body] */

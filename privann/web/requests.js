@@ -7,6 +7,13 @@ const LONGEST_PAUSE = 10000;
 /** @param {number} milliseconds */
 const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
+/** One spelling of an address, since it names a ledger. @param {string | URL} url @param {string} [page] */
+export function addressOf(url, page) {
+  if (!URL.canParse(url, page)) return;
+  const { protocol, origin, pathname } = new URL(url, page);
+  if (/^https?:$/.test(protocol)) return origin + pathname.replace(/\/*$/, "/");
+}
+
 /**
  * Runs work that reads the set, and ends at a time that does not show how long that took: after
  * `delay` milliseconds or, if it overran, after 2, 4, 8 … times that.

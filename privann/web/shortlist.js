@@ -7,8 +7,16 @@ import { Scheme } from "./scheme.js";
 
 /** @typedef {(scheme: Scheme, own: Uint8Array, theirs: Uint8Array) => number} Scorer */
 
-/** @param {string} text */
+const MAX_SIZE = 10000;
+
+/** Its scheme has passed no cap, so it is not handed out. @param {string} text */
 export async function loadShortlist(text) {
+  const { rerank } = await readShortlist(text);
+  return { rerank };
+}
+
+/** @param {string} text */
+export async function readShortlist(text) {
   const { format, version, ids, sketches, chances, ...fields } = { ...parseJson(text) };
   const known = format === "privann-shortlist" && version === 1;
   ensure(known, "shortlist", "this is no shortlist of version 1; check it, or upgrade this client");
@@ -18,6 +26,8 @@ export async function loadShortlist(text) {
   const width = chances ? scheme.length : scheme.sketchBytes;
   const whole =
     Array.isArray(ids) &&
+    ids.length <= MAX_SIZE &&
+    ids.every((id) => id && typeof id === "string") &&
     new Set(ids).size === ids.length &&
     bytes !== false &&
     bytes.length === ids.length * width &&
@@ -36,6 +46,7 @@ export async function loadShortlist(text) {
   const scoreOf = chances ? byChances : bySketch;
   return {
     scheme,
+    count: ids.length,
     /** The result must stay on the device. @param {Iterable<import("./hashing.js").Item>} items */
     rerank(items, k = 10) {
       ensureWhole({ k }, 1);

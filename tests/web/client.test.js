@@ -67,6 +67,23 @@ test("a ledger belongs to an id in any spelling, and can follow a service", asyn
   assert.equal(await fresh({ id: 7, url: `${options.url}/new`, ledger: `${options.url}/` }), false);
 });
 
+test("no spelling of the address starts a new ledger", async (t) => {
+  const { service, client, options, sketches } = await setUp(t);
+  const url = `${options.url}/api`;
+  for (const ending of ["", "/", "?from=mail", "/?from=mail", "/#top"]) {
+    await client({ url: url + ending }).submit(ITEMS);
+    assert.equal(service.requests.at(-1).url, "/api/v1/reports");
+    await client({ url: `${options.url}/moved`, ledger: url + ending }).submit(ITEMS);
+  }
+  assert.equal(sketches().length, 1);
+  t.after(() => delete globalThis.location);
+  for (const page of ["one", "two"]) {
+    globalThis.location = { href: `${options.url}/${page}/` };
+    assert.equal((await client({ url, ledger: "trial" }).submit(ITEMS)).fresh, page === "one");
+  }
+  assert.throws(() => client({ url: "localhost:8000" }), { code: "argument", message: /http/ });
+});
+
 test("the sketch is stored before it is sent, and retries repeat it", async (t) => {
   const { service, folder, client, posts, sketches } = await setUp(t);
   const answers = [["drop"], [503, '{"detail": "the disk is full"}'], [429, ""], [201, "{}"]];
@@ -176,6 +193,32 @@ test("nor can it probe the set's size by lowering min_size", async (t) => {
   assert.equal(posts().length, 0);
 });
 
+test("a set that resketch refused pins the scheme too", async (t) => {
+  const { service, client } = await setUp(t, schemeWith('"min_size":50,'));
+  await assert.rejects(client().resketch(ITEMS), { code: "small-set" });
+  service.scheme = RR;
+  await assert.rejects(client().submit(unreadable), { code: "scheme-changed" });
+});
+
+test("a call that ends before it reads the set pins nothing", async (t) => {
+  const { service, client } = await setUp(t, OTHER_BLOOM);
+  service.answer = ({ headers }) =>
+    headers.authorization === "Bearer old" ? [401, ""] : undefined;
+  await assert.rejects(client({ token: "old" }).submit(unreadable), { status: 401 });
+  await assert.rejects(client().submit(unreadable, { replaces: true }), { code: "argument" });
+  service.scheme = BLOOM;
+  assert.ok((await client().submit(ITEMS)).fresh);
+});
+
+test("the advice on a changed scheme leads to a new sketch", async (t) => {
+  const { service, client } = await setUp(t);
+  await client({ maxEpsilon: 4 }).submit(ITEMS);
+  service.scheme = OTHER_BLOOM;
+  await assert.rejects(client({ maxEpsilon: 4 }).submit(ITEMS), /resketch.*totalEpsilon/);
+  await assert.rejects(client({ maxEpsilon: 4 }).resketch(ITEMS), /totalEpsilon = 4.*raise/);
+  assert.ok((await client({ maxEpsilon: 4, totalEpsilon: 8 }).resketch(ITEMS)).fresh);
+});
+
 test("a scheme above the cap gets nothing, and is not pinned", async (t) => {
   const { service, client } = await setUp(t, RR);
   await assert.rejects(client({ maxEpsilon: 4 }).submit(unreadable), { code: "cap" });
@@ -249,6 +292,19 @@ test("neither the report nor the ledger shows before the delay is over", async (
   assert.ok(posted.at - asked.at > 290);
   const entry = readdirSync(folder).find((name) => name.endsWith("-0"));
   assert.ok(statSync(join(folder, entry)).mtimeMs - before > 280);
+});
+
+test("a long shortlist lengthens the wait, so it cannot use the wait up", async (t) => {
+  const { service, client } = await setUp(t);
+  const ids = range(8192).map(String); // times 128 + 64, that is three times 2¹⁹
+  const { fingerprint } = JSON.parse(BLOOM);
+  const sketches = btoa("\0".repeat(16 * ids.length));
+  const shortlist = { ...vectors.shortlists[0].shortlist, scheme: BLOOM, fingerprint };
+  service.answer = () => [200, JSON.stringify({ ...shortlist, ids, sketches, chances: null })];
+  const timer = t.mock.method(globalThis, "setTimeout");
+  await client({ delay: 7 }).neighbors({ items: ITEMS });
+  const pauses = timer.mock.calls.map((call) => call.arguments[1]);
+  assert.ok(pauses.includes(4 * 7) && !pauses.includes(7));
 });
 
 test("ids beyond 2⁵³ are not rounded, and the token may be renewed", async (t) => {

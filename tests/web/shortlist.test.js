@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { loadShortlist } from "../../privann/web/privann.js";
-import { vectors } from "./helpers.js";
+import { range, vectors } from "./helpers.js";
 
 test("shortlists are re-ranked as in Python, ties included", async () => {
   for (const { shortlist, items, ids, scores } of vectors.shortlists) {
@@ -38,9 +38,15 @@ test("a shortlist may be empty, but a MinHash query may not", async () => {
   assert.throws(() => rerank([1], 0), { code: "argument" });
 });
 
+test("a shortlist gives no way to sketch by its scheme, which has passed no cap", async () => {
+  const loaded = await loadShortlist(JSON.stringify(vectors.shortlists[0].shortlist));
+  assert.deepEqual(Object.keys(loaded), ["rerank"]);
+});
+
 test("a damaged shortlist is refused", async () => {
   const { shortlist } = vectors.shortlists[0];
   const { ids, sketches } = shortlist;
+  const row = atob(sketches).slice(0, atob(sketches).length / ids.length);
   const faults = [
     { format: "privann-scheme" },
     { version: 2 },
@@ -48,6 +54,9 @@ test("a damaged shortlist is refused", async () => {
     { ids: ids.slice(1) },
     { ids: ids.with(1, ids[0]) },
     { ids: null },
+    { ids: ids.with(0, "") },
+    { ids: ids.with(0, null) },
+    { ids: range(10002).map(String), sketches: btoa(row.repeat(10002)), chances: null },
     { sketches: sketches.slice(4) },
     { sketches: `!${sketches.slice(1)}` },
     { sketches: null },
