@@ -18,6 +18,7 @@ from privann.support.threads import spans
 
 _TILTS = 48
 _STEP = 0.01  # of the differences in ln t that give the derivatives of Λ
+_LEAST_SCALE = 1e-4  # less noise gives the same tail, and the ladder of t would lose its precision
 _BLOCK_CELLS = 1 << 20
 
 
@@ -29,6 +30,7 @@ def chance_as_near(
     Queries are centred on the middle symbol, and all is in units of one symbol. Above the mean of
     D the result is 1, which errs toward calling a result noise.
     """
+    scale = max(scale, _LEAST_SCALE)
     # With next to no noise D lies on whole numbers, and a smooth tail needs half a step more.
     blur = 8 * scale**2 * distances
     distances = distances + 0.5 * np.exp(-2 * math.pi**2 * (blur + scale**2))

@@ -40,6 +40,15 @@ def test_the_tail_of_squared_gaps_matches_a_simulation(length, scale, buckets):
     assert found == pytest.approx(chances, rel=0.2)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1e-9, 1e-6, 1e-3])
+def test_with_next_to_no_noise_the_tail_of_squared_gaps_is_about_binomial(scale):
+    differing = np.array([4.0, 8.0, 12.0])
+    found = chance_as_near(np.full((1, 32), 0.5), np.zeros(3, int), differing, scale, 2)
+    ratios = found / stats.binom.cdf(differing, 32, 0.5)
+    assert 0.95 < ratios.min() <= ratios.max() < 2.5  # a smooth tail errs high on a lattice
+
+
 def test_minhash_has_the_binomial_tail_times_the_users_searched():
     scheme = RRMinHash(epsilon=6, min_size=3, num_hashes=21, buckets=5, seed=1)
     sketches = seeded_sketch(scheme, random_sets(60))
