@@ -113,7 +113,7 @@ def test_bad_arguments_are_refused():
     for call, message in [
         (lambda: index.shortlists([9]), "not in this index"),
         (lambda: index.shortlists([0], 0), "size must be"),
-        (lambda: shortlist.rerank("moth"), "collection of items"),
+        (lambda: shortlist.rerank("moth"), r"collection of items.*as \[item, item\]$"),
         (lambda: shortlist.rerank(np.arange(3), k=0), "k must be"),
         (lambda: Shortlist.from_json(RELEASED), "read its file first"),
     ]:

@@ -14,6 +14,7 @@ from privann.search.results import Results, Strangers, best_first
 from privann.sets.ids import Ids
 from privann.sets.types import ItemsLike, SetsLike
 from privann.support import checks
+from privann.support.errors import BadTypeError
 
 
 class Shortlist:
@@ -105,6 +106,8 @@ class Shortlist:
             >>> shortlist.rerank(range(50), k=1).ids.tolist()
             ['bob']
         """
+        if isinstance(items, str | bytes):
+            raise BadTypeError("expected a collection of items, not text; pass it as [item, item]")
         return reranked(self, {self.query: items}, k)[0]
 
 
