@@ -14,6 +14,8 @@ Tallies = NDArray[np.int64]  # two numbers for each pair, along the last axis
 def popcounts(vectors: Vectors) -> NDArray[np.int64]:
     """The number of set bits in each binary vector."""
     counts = np.bitwise_count(vectors.view(np.uint64))
+    if counts.size > 1024:  # einsum is slower to start, and twice as fast along short rows
+        return np.einsum("...k->...", counts, dtype=np.int64)
     return np.add.reduce(counts, axis=-1, dtype=np.int64)
 
 
