@@ -127,6 +127,7 @@ def test_items_with_marks_in_them_stay_whole(read, same, items):
         ("1 2 #SUP: 3\n", BASKETS, "SPMF's format for patterns"),
         ("1 2 -1\n4 -1\n", BASKETS, "ended with a marker"),
         ("Secret,b,c\nb,NA,NA\n", BASKETS, "padded"),
+        ("user,item\n1,Secret|b\n2,c\n3,d\n", {}, "list of items in one cell"),
         ("7 [1, 2]\n8 [2]\n", LINES, "brackets round each row's items"),
         ("user,item\n7,[1 2 ... 8 9]\n", cells("space"), "line 2: .* in place of some items"),
         ("user,item1,item2,total\n7,Secret,b,2\n", LINES, '"total" follows the items'),

@@ -75,7 +75,7 @@ def _evidence(
     if kind == "id":
         return _of_plain_id(columns, user, item, one_row_each)
     if one_row_each:
-        return "each row has it beside a list", False
+        return "a list of items stands beside it", False
     if is_serial(name):
         return ("its cells repeat" if repeats(ids) or options.layout else None), False
     is_key = bool(re.search(r"(?:[\W_](?i:id)|[a-z]I[dD])$", name))

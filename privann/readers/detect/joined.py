@@ -125,6 +125,8 @@ def _are_alike(lists: list[list[str]]) -> bool:
 def _joins_words(cells: list[str], mark: str, one_row_each: bool, is_plural: bool) -> bool:
     lists = _split(list(set(cells)), mark)
     longer = [parts for parts in lists if len(parts) > 1]
+    if longer and one_row_each and len(cells) > 2 and mark == "|" and " | " not in "".join(cells):
+        return True
     if len(longer) < 2 and not (
         longer and ((is_plural and one_row_each) or _wandering(lists) == 1)
     ):
