@@ -56,7 +56,9 @@ def text_buffers(texts: pa.LargeStringArray) -> tuple[NDArray[np.uint8], NDArray
         return np.empty(0, np.uint8), np.zeros(1, np.int64)
     _, offsets, data = texts.buffers()
     starts = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
-    return np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]], starts - starts[0]
+    return np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]], starts - starts[
+        0
+    ] if starts[0] else starts
 
 
 def keys_of(texts: pa.LargeStringArray) -> NDArray[np.int64]:

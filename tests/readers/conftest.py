@@ -15,7 +15,9 @@ def same():
     """Asserts that ``Sets`` equal what a Python mapping gives, with the users in its order."""
 
     def check(sets, expected):
-        assert _contents(sets) == _contents(as_sets(expected))
+        named = expected if isinstance(expected, dict) else dict(enumerate(expected))
+        truth = as_sets({user: set(items) for user, items in named.items()})
+        assert _contents(sets) == _contents(truth)
 
     return check
 

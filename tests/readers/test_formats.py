@@ -135,11 +135,16 @@ def test_parquet_with_delta_encoded_text(read, same, encoding):
 
 def test_a_parquet_dictionary_is_gone_through_a_bounded_number_of_times():
     def entries(rows):
-        content = parquet({"items": [[f"item {n}"] for n in range(rows)]})
+        content = parquet({"items": [["long" * 999], *([f"item {n}"] for n in range(rows))]})
         blocks = ParquetTable(io.BytesIO(content), len(content), None).blocks(["items"])
         return sum(len(lists.values.dictionary) for (lists,) in blocks)
 
     assert entries(200_000) <= 4 * 200_000
+
+
+def test_parquet_lists_of_texts_that_do_not_repeat(read, same):
+    lists = [[f"item {n}", f"other {n}"] for n in range(20_000)]
+    same(read(parquet({"items": lists}, row_group_size=15_000)), lists)
 
 
 def test_a_parquet_matrix_as_pandas_writes_it(read, same):

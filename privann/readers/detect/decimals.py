@@ -16,6 +16,7 @@ from privann.readers.sources.source import Source
 from privann.support.errors import BadValueError, quoted
 
 _SAMPLE_ROWS = 500
+_SAMPLE_MATRIX_ROWS = 20
 
 Column = tuple[pa.Array, np.ndarray]  # cells, and their places for messages
 
@@ -107,10 +108,9 @@ def _values(part: Part, description: Description, whole: bool) -> Iterator[Colum
             done += len(places)
         return
     blocks = part.rows(description)
-    if not whole:
-        first = next(blocks.sampled())
-        few = _SAMPLE_ROWS if description.value_column is not None else 20
-    for rows in data_rows(blocks if whole else [first[:few]], description.header):
+    few = _SAMPLE_ROWS if description.value_column is not None else _SAMPLE_MATRIX_ROWS
+    chosen = blocks if whole else [next(blocks.sampled())[:few]]
+    for rows in data_rows(chosen, description.header):
         if description.value_column is None:
             cells, sizes = rows.cells_from(description.item_column or 0)
             yield cells, np.repeat(rows.lines, sizes)

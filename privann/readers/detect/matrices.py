@@ -28,7 +28,7 @@ def _are_flags(cells: list[str]) -> bool:
 
 
 def _are_entries(cells: list[str]) -> bool:
-    return all(cell in FLAGS or re.match(NUMBER, cell) for cell in cells)
+    return all(cell in FLAGS or re.match(NUMBER, cell) for cell in set(cells))
 
 
 def _id_column(columns: Columns) -> int | None:
@@ -75,6 +75,10 @@ def refuse_matrix(columns: Columns, options: Options, remedy: str | None = None)
     names_item = columns.meanings[:_INSPECTED_COLUMNS].count("item") == 1
     if names_item and ("value" in columns.meanings or options.layout == "pairs"):
         return
+    if not any(columns.names):
+        start = range(columns.margin + 1, len(columns.names))[:3]
+        if not any(FLAGS.keys() & _sampled(columns, position) for position in start):
+            return  # without names, only flags and gaps could show a matrix
     user = _id_column(columns)
     if user is None and not _is_all_entries(columns):
         user = columns.margin  # whose ids happen to be 0 and 1
@@ -84,7 +88,7 @@ def refuse_matrix(columns: Columns, options: Options, remedy: str | None = None)
     if len(table) < 2 or not all(map(_are_entries, table)):
         return
     is_used = [any(FLAGS.get(cell) != "0" for cell in cells) for cells in table]
-    if 2 * sum(is_used) < len(table) < _INSPECTED_COLUMNS or not any(is_used):
+    if 2 * sum(is_used) < len(table) < _INSPECTED_COLUMNS:
         return
     if _start_at(columns, user, first) and len(table) < 3:
         return

@@ -174,6 +174,7 @@ def _with_records(
     usual = [position for position in named(names, "items") if position in lists]
     if usual and options.item_column is None:
         lists = usual
+        records = records[:_KEYED_RECORDS]  # ids beside lists need no more evidence
     changes: dict[str, Any] = dict(asked)  # a key may be a number, but is never a position
     user = next(iter(named(names, "id")), None)
     return with_typed_columns(description, columns, lists, replace(options, **changes), user)

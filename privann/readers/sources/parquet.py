@@ -17,6 +17,8 @@ from privann.support.progress import Advance
 _BLOCK_VALUES = 1 << 20
 _FEW_ROWS = 1 << 13  # for lists, and for text that is spelt out
 _MOST_BLOCKS_IN_A_GROUP = 4
+_INDEX_BYTES = 4  # at most, for a value that is stored as a place in a dictionary
+_MOST_SPELLING_OUT = 16  # times the stored size
 _AS_TEXT = "if you trust it, save it as text"
 _DELTAS = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
 _ARROW_ERRORS = (pa.ArrowException, OSError, ValueError)
@@ -76,7 +78,8 @@ class ParquetTable:
             self._coded = [c.path for c in self._plain.schema if c.physical_type == "BYTE_ARRAY"]
         self.rows: int = metadata.num_rows
         self._delta_bytes: int | None = None
-        self._checked_lists: set[str] = set()
+        self._list_leaves: dict[str, list[int]] = {}  # of the columns that have been checked
+        self._spelt_out: set[str] = set()  # the leaves to read in full, in the present row group
         # Runs and dictionaries let a few bytes stand for any number of values, at 8 bytes each.
         rows = max(self.rows, sum(group.num_rows for group in self._groups))
         unpacked = sum(group.total_byte_size for group in self._groups)
@@ -105,7 +108,10 @@ class ParquetTable:
             for number, group in enumerate(self._groups):
                 # A dictionary grows through its row group and comes whole with every block, so
                 # the time is linear only if a group has a bounded number of blocks.
-                least = group.num_rows // _MOST_BLOCKS_IN_A_GROUP + 1 if self._coded else 1
+                self._spelt_out = self._lists_stored_in_full(number, names)
+                least = group.num_rows // _MOST_BLOCKS_IN_A_GROUP + 1
+                if not set(self._coded) - self._spelt_out:
+                    least = 1
                 for batch in self._batches(number, names, max(step, least)):
                     yield [batch.column(name) for name in names]
                     rows += len(batch)
@@ -113,6 +119,28 @@ class ParquetTable:
                         self._advance(self._size * len(batch) // max(self.rows, rows, 1))
         if rows != self.rows:
             raise BadValueError("it does not hold the rows that it declares; get a fresh copy")
+
+    def _lists_stored_in_full(self, group: int, names: Sequence[str]) -> set[str]:
+        """The leaves of lists whose texts are mostly stored one by one.
+
+        Arrow would build a huge dictionary of them, which is slow. Spelling them out is safe unless
+        the stored dictionary, which comes with the first row, has a long text to repeat.
+        """
+        found: set[str] = set()
+        self._spelt_out = set()
+        if self._groups[group].num_rows <= _FEW_ROWS:
+            return found
+        for name in set(names).intersection(self._list_leaves):
+            leaf = self._list_leaves[name][0]
+            stored = self._groups[group].column(leaf)
+            mean_bytes = stored.total_uncompressed_size / max(stored.num_values, 1)
+            if self._leaves[leaf] in self._coded and mean_bytes > _INDEX_BYTES:
+                texts = next(self._batches(group, [name], 100)).column(0).values
+                if isinstance(texts, pa.DictionaryArray) and len(texts):
+                    longest = pc.max(pc.binary_length(texts.dictionary)).as_py() or 0
+                    if longest <= _MOST_SPELLING_OUT * mean_bytes:
+                        found.add(self._leaves[leaf])
+        return found
 
     def _batches(self, group: int, names: Sequence[str], step: int) -> Iterator[pa.RecordBatch]:
         done = 0
@@ -132,7 +160,7 @@ class ParquetTable:
         table = self._open(
             self._file,
             metadata=self._plain.metadata,
-            read_dictionary=self._coded,
+            read_dictionary=[path for path in self._coded if path not in self._spelt_out],
             page_checksum_verification=True,
         )
         if self._delta_bytes is not None:
@@ -179,9 +207,9 @@ class ParquetTable:
                     f"one table in the folder"
                 )
             # Lists are decoded whole, and a single one may declare billions of items.
-            if is_list(self.schema.field(name).type) and name not in self._checked_lists:
+            if is_list(self.schema.field(name).type) and name not in self._list_leaves:
                 with _damage_refused():
                     leaves = self._scanned([name])
                     items = sum(g.column(leaf).num_values for g in self._groups for leaf in leaves)
                 check_expansion(8 * items, self._size, _AS_TEXT)
-                self._checked_lists.add(name)
+                self._list_leaves[name] = leaves
