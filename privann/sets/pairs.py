@@ -35,6 +35,9 @@ class Owners:
         owners = drained(self._owners, np.int32)
         if matching(coded.dictionary, "^(0|-?[1-9][0-9]{0,17})$").all():
             return Ids(keys_of(coded.dictionary)), owners
+        if not matching(coded.dictionary, "^-?[0-9]+$").any():  # tokens are canonical already
+            texts = coded.dictionary.to_numpy(zero_copy_only=False)
+            return Ids(keys_of(coded.dictionary), texts), owners
         return Ids.of(coded.dictionary.to_pylist()), owners
 
 
@@ -49,6 +52,8 @@ def grouped(
     owners: NDArray[np.int32], keys: NDArray[np.int64], users: int
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Where each user's keys start, and ``keys`` by owner and otherwise as they were."""
+    if (owners[1:] >= owners[:-1]).all():  # as in most files
+        return np.searchsorted(owners, np.arange(users + 1, dtype=owners.dtype)), keys
     offsets = np.zeros(users + 1, np.int64)
     np.cumsum(np.bincount(owners, minlength=users), out=offsets[1:])
     return offsets, _counting_sort(owners, keys, offsets)

@@ -2,8 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
@@ -39,6 +39,26 @@ def spans(count: int, size: int) -> list[slice]:
     """Consecutive slices of at most ``size`` (and at least 1) that cover ``range(count)``."""
     size = max(size, 1)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def one_ahead(blocks: Iterator[Result]) -> Generator[Result, None, None]:
+    """The same blocks, each made on another thread while the one before is in use.
+
+    Close the result before whatever ``blocks`` reads from. No block may be None.
+    """
+    block = next(blocks, None)
+    while block is not None:
+        try:
+            following = _pool().submit(next, blocks, None)
+        except RuntimeError:  # the pool refuses work once the main thread has returned
+            yield block
+            yield from blocks
+            return
+        try:
+            yield block
+        finally:
+            wait([following])
+        block = following.result()
 
 
 def map_threads(

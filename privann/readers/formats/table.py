@@ -1,5 +1,7 @@
 """Reading rows of cells as pairs, lines, baskets or a matrix."""
 
+from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -16,12 +18,18 @@ from privann.readers.sources.rows import COMMENT, TOTALS, Rows, data_rows
 from privann.sets.batch import offsets_of
 from privann.sets.tokens import Tokens, matching, text_buffers
 from privann.support.errors import plural
+from privann.support.threads import one_ahead
 
 
 def read_table(part: Part, collector: Collector) -> None:
+    with closing(one_ahead(iter(part.rows(collector.description)))) as blocks:
+        _read_blocks(blocks, collector)
+
+
+def _read_blocks(blocks: Iterable[Rows], collector: Collector) -> None:
     description = collector.description
     items_of = {"pairs": _pairs, "matrix": _matrix}.get(description.layout or "", _lists)
-    for rows in data_rows(part.rows(description), description.header, collector.remark):
+    for rows in data_rows(blocks, description.header, collector.remark):
         users = None
         faults = _not_data(rows)
         if description.user_column is not None:
