@@ -3,6 +3,8 @@
 Command modules import the library inside their functions, so that ``--help`` loads none of it.
 """
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -16,10 +18,16 @@ from privann.support.progress import listening
 REFUSED = 2
 PIPE_CLOSED = 141  # what a shell reports for a program that SIGPIPE ended
 
+_NEW_OBJECTS_PER_COLLECTION = 50_000
+
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A refusal is one message and exit status 2."""
     console.prepare_streams()
+    if arguments is None:  # the process is ours
+        # Looking for cycles among all that Numba imports takes a good part of a short command.
+        gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings(), listening(console.progress_bar):
             warnings.showwarning = console.show_warning

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from privann.sets.ids import Ids
@@ -25,20 +26,32 @@ class Owners:
 
     def finish(self) -> tuple[Ids, NDArray[np.int32]]:
         """The distinct ids, and each row's position among them."""
-        coded = pa.concat_arrays([pa.array([], "large_string"), *self._ids]).dictionary_encode()
-        numbers = coded.indices.to_numpy()
+        distinct, numbers = _coded(pa.concat_arrays([pa.array([], "large_string"), *self._ids]))
         start = 0
         for block, ids in enumerate(self._ids):
             self._owners[block] = numbers[start:][self._owners[block]]
             start += len(ids)
         self._ids.clear()
         owners = drained(self._owners, np.int32)
-        if matching(coded.dictionary, "^(0|-?[1-9][0-9]{0,17})$").all():
-            return Ids(keys_of(coded.dictionary)), owners
-        if not matching(coded.dictionary, "^-?[0-9]+$").any():  # tokens are canonical already
-            texts = coded.dictionary.to_numpy(zero_copy_only=False)
-            return Ids(keys_of(coded.dictionary), texts), owners
-        return Ids.of(coded.dictionary.to_pylist()), owners
+        if matching(distinct, "^(0|-?[1-9][0-9]{0,17})$").all():
+            return Ids(keys_of(distinct)), owners
+        if not matching(distinct, "^-?[0-9]+$").any():  # tokens are canonical already
+            texts = distinct.to_numpy(zero_copy_only=False)
+            return Ids(keys_of(distinct), texts), owners
+        return Ids.of(distinct.to_pylist()), owners
+
+
+def _coded(texts: pa.LargeStringArray) -> tuple[pa.LargeStringArray, NDArray[np.int32]]:
+    """The distinct texts in order of appearance, and each text's position among them."""
+    # Where pairs come by user, an id repeats only across the end of a block: no table is needed.
+    is_new = np.ones(len(texts), bool)
+    is_new[1:] = pc.not_equal(texts[1:], texts[:-1]).to_numpy(zero_copy_only=False)
+    heads = texts.filter(is_new)
+    keys = np.sort(keys_of(heads))
+    if (keys[1:] != keys[:-1]).all():
+        return heads, np.cumsum(is_new, dtype=np.int32) - 1
+    coded = texts.dictionary_encode()
+    return coded.dictionary, coded.indices.to_numpy()
 
 
 def drained(blocks: list[NDArray[Any]], dtype: type) -> NDArray[Any]:

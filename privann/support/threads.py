@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -41,6 +41,20 @@ def spans(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+@contextmanager
+def started(function: Callable[..., Result], *arguments: Any) -> Iterator[Future[Result]]:
+    """Call ``function`` on another thread during the block, at whose end it is done."""
+    try:
+        future = _pool().submit(function, *arguments)
+    except RuntimeError:  # the pool refuses work once the main thread has returned
+        future = Future()
+        future.set_result(function(*arguments))
+    try:
+        yield future
+    finally:
+        wait([future])
+
+
 def one_ahead(blocks: Iterator[Result]) -> Generator[Result, None, None]:
     """The same blocks, each made on another thread while the one before is in use.
 
@@ -48,16 +62,8 @@ def one_ahead(blocks: Iterator[Result]) -> Generator[Result, None, None]:
     """
     block = next(blocks, None)
     while block is not None:
-        try:
-            following = _pool().submit(next, blocks, None)
-        except RuntimeError:  # the pool refuses work once the main thread has returned
+        with started(next, blocks, None) as following:
             yield block
-            yield from blocks
-            return
-        try:
-            yield block
-        finally:
-            wait([following])
         block = following.result()
 
 

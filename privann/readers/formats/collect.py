@@ -16,6 +16,7 @@ from privann.sets.ids import Ids
 from privann.sets.pairs import Owners, drained, grouped
 from privann.sets.tokens import Flaw, Tokens
 from privann.support.errors import BadValueError, quoted
+from privann.support.threads import started
 
 
 @dataclass(frozen=True)
@@ -111,10 +112,11 @@ class Collector:
     def finish(self) -> Reading:
         """The sets, with their users in order of first appearance."""
         description = self.description
-        ids, owners = self._owners.finish()
+        with started(drained, self._keys, np.int64) as joining:
+            ids, owners = self._owners.finish()
+        keys = joining.result()
         if description.layout == "lines":
             self._refuse_repeats(ids, owners)
-        keys = drained(self._keys, np.int64)
         values = drained(self._values, np.float64) if description.uses_values else None
         if self._sizes and len(ids) == len(owners) and values is None:
             sets = Sets.from_keys(ids, offsets_of(np.concatenate(self._sizes)), keys)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from privann.readers.formats.cells import cell_tokens
 from privann.readers.formats.collect import Collector, Fault, Items, of_their_rows
@@ -22,8 +23,12 @@ from privann.support.threads import one_ahead
 
 
 def read_table(part: Part, collector: Collector) -> None:
-    with closing(one_ahead(iter(part.rows(collector.description)))) as blocks:
+    blocks = iter(part.rows(collector.description))
+    if not part.size:  # a pipe, whose next block may be long in coming; a refusal must not wait
         _read_blocks(blocks, collector)
+        return
+    with closing(one_ahead(blocks)) as ahead:
+        _read_blocks(ahead, collector)
 
 
 def _read_blocks(blocks: Iterable[Rows], collector: Collector) -> None:
@@ -33,10 +38,10 @@ def _read_blocks(blocks: Iterable[Rows], collector: Collector) -> None:
         users = None
         faults = _not_data(rows)
         if description.user_column is not None:
-            ids = rows.column(description.user_column)
-            users = _tokens(ids, "id", collector)
+            ids, runs = rows.runs(description.user_column)
+            users = _tokens(ids, "id", collector).at(runs)
             if description.layout != "lines":
-                faults.append(_total(ids))
+                faults.append(_total(ids, runs))
         items, more = items_of(rows, collector)
         collector.add(rows.lines, users, items, faults + more)
 
@@ -102,10 +107,11 @@ def _not_data(rows: Rows) -> list[Fault]:
     ]
 
 
-def _total(users: pa.Array) -> Fault:
+def _total(users: pa.Array, runs: NDArray[np.int64]) -> Fault:
     """A spreadsheet's last row, whose sums would pass for an item and a value."""
-    bad = np.zeros(len(users), bool)
-    bad[-1] = users[-1].as_py() in TOTALS and pc.index(users, users[-1]).as_py() == len(users) - 1
+    bad = np.zeros(len(runs), bool)
+    if users[-1].as_py() in TOTALS:  # and no row before the last has it
+        bad[-1] = np.searchsorted(runs, pc.index(users, users[-1]).as_py()) == len(runs) - 1
     return Fault(bad, lambda row: "it looks like a row of totals")
 
 
