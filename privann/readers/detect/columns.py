@@ -26,10 +26,11 @@ class Columns:
     certain: bool
     cells: Callable[[int], pa.Array]  # a column of the sample, as text
     margin: int = 0  # columns on the left that are empty, or an index
+    joined: tuple[int, ...] = ()  # columns that hold lists, whatever they are called
 
     @cached_property
     def meanings(self) -> list[str | None]:
-        return [meaning(name) for name in self.names]
+        return ["items" if i in self.joined else meaning(name) for i, name in enumerate(self.names)]
 
     def label(self, position: int) -> str:
         name = self.names[position] if position < len(self.names) else ""

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from privann.readers.detect.sample import NUMBER, all_match, repeats, usual
 from privann.readers.detect.words import (
+    is_actor,
     is_known,
     is_serial,
     meaning,
@@ -29,7 +30,7 @@ def names_details(rows: Rows, options: Options) -> bool:
     """Whether the first row is like "Title, Author, Year", which names no user."""
     cells = rows.row(0, INSPECTED_COLUMNS)
     filled = [i for i, cell in enumerate(cells) if cell]
-    known = [i for i in filled if is_known(cells[i])]
+    known = [i for i in filled if is_known(cells[i]) or (i == 0 and is_actor(cells[i]))]
     if any(re.match(NUMBER, cell) for cell in cells) or any(recurs(rows, i) for i in known[:2]):
         return False
     if options.user is not None and options.layout in (None, "pairs"):
@@ -119,8 +120,9 @@ def looks_like_header(rows: Rows, options: Options) -> bool | None:
     if meaning(cells[filled[0]]) in ("user", "id"):
         return True
     said_pairs = options.layout or options.names_columns
-    if options.splits_cells and all_match(below.column(filled[-1]), "[0-9]|^$"):
-        return True
+    if options.splits_cells and cells[-1].replace("_", "").isalnum():
+        is_named = meaning(cells[-1]) == "items" or is_actor(cells[0])
+        return True if numeric or filled[-1] in with_digits or is_named else None
     if options.user is not None:
         return True if numeric else None
     is_ragged = np.mean(rows.widths == usual(rows.widths)) < 0.6 and not options.uses_values

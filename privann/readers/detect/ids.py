@@ -24,7 +24,9 @@ _CODE = r"^\S*[0-9]\S*$|^$"
 _YEAR = r"^(19|20)[0-9][0-9]$|^$"
 _MANY_HANDLES = 100
 # Beside these, a column called Name is not the name of the item: that would be a second one.
-_NAMED_ITEMS = re.compile(r"(item|product|movie|film|book|song|track|game)s?(name|title|list)?")
+_NAMED_ITEMS = re.compile(
+    r"(item|product|movie|film|book|song|track|game|artikel)s?(id|name|title|list)?"
+)
 
 
 def with_user_column(
@@ -84,6 +86,8 @@ def _evidence(
     is_code = is_key or (all_match(ids, _CODE) and not all_match(ids, _YEAR))
     is_handle = len(pc.unique(ids)) >= _MANY_HANDLES and all_match(ids, r"^\S*$")
     items = columns.cells(item)
+    if is_detail(columns.names[item]):
+        return None, False
     if (is_code or is_handle) and _has_several(ids, items) and _has_several(items, ids):
         return "its cells have several items each, and share some", False
     return None, False

@@ -19,7 +19,7 @@ _INSPECTED = 1000
 
 def refuse_lists(items: pa.Array, one_row_each: bool, is_plural: bool = False) -> None:
     """Refuse a column that plainly holds lists. Less evidence will do if no user has two rows."""
-    if mark := _list_mark(items, one_row_each, is_plural):
+    if mark := list_mark(items, one_row_each, is_plural):
         raise joined_refusal(mark)
 
 
@@ -37,7 +37,8 @@ def commonest_mark(items: pa.Array) -> str | None:
     return next((mark for mark in _MARKS if any(mark in cell for cell in cells)), None)
 
 
-def _list_mark(items: pa.Array, one_row_each: bool, is_plural: bool) -> str | None:
+def list_mark(items: pa.Array, one_row_each: bool, is_plural: bool) -> str | None:
+    """What divides the items, if the cells plainly hold lists."""
     data = text_buffers(items)[0].tobytes()
     if not data or data.isdigit():
         return None
@@ -141,10 +142,13 @@ def _joins_words(cells: list[str], mark: str, one_row_each: bool, is_plural: boo
             return True
         return (one_row_each or is_plural) and varies and wandering > 0.4
     if mark in "|;":
-        is_common = share >= 0.5 and one_row_each
+        is_common = share >= 0.5 and (one_row_each or is_plural)
         return is_common or wandering >= 0.3 or (share >= 0.3 and varies)
     # "Matrix, The" has two parts and a space.
-    is_unlike_prose = max(map(len, longer)) > 2 or not any(f"{mark} " in cell for cell in cells)
-    if one_row_each and share >= 0.5 and (is_plural or is_unlike_prose):
+    is_tight = not any(f"{mark} " in cell for cell in cells)
+    is_unlike_prose = is_tight or max(map(len, longer)) > 2
+    if share >= 0.5 and one_row_each and (is_plural or is_unlike_prose):
+        return True
+    if share >= 0.5 and is_tight and (varies or is_plural):
         return True
     return share >= 0.25 and wandering >= 0.3

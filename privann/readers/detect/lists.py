@@ -6,19 +6,19 @@ from dataclasses import replace
 import pyarrow.compute as pc
 
 from privann.readers.description import Description
-from privann.readers.detect.columns import NAME_THE_USER, Columns
+from privann.readers.detect.columns import Columns
 from privann.readers.detect.ids import with_user_column
 from privann.readers.detect.joined import commonest_mark, joined_refusal, refuse_lists
 from privann.readers.detect.layouts import holds_items
 from privann.readers.detect.markers import refuse_decorations, refuse_fillers
 from privann.readers.detect.sample import all_match, counts_up, repeats
 from privann.readers.detect.words import is_person, numbered_meaning, series_start
-from privann.readers.names import by_position
 from privann.readers.options import WHOLE, Options, option
 from privann.readers.sources.rows import Rows
 from privann.support.errors import BadValueError
 
 _FEWEST_SORTED_ROWS = 20
+_TELLING_MEETINGS = 5
 
 
 def with_lists(
@@ -71,12 +71,10 @@ def _id_column(columns: Columns, sample: Rows) -> int:
     is_apart = shapes.isdisjoint(re.sub("[0-9]+", "0", cell) for cell in later[:2000].to_pylist())
     if counts_up(cells) or (len(shapes) == 1 and is_apart):
         return margin
-    if holds_items(sample, margin) and not all_match(cells, "^[0-9.]*$"):
-        return margin - 1
-    raise BadValueError(
-        f"the ids may be the index, which is column {by_position(columns.names, margin - 1)}, or "
-        f"the column after it; {NAME_THE_USER}"
-    )
+    # Items would have met again by now, at the rate at which the later cells do.
+    recurring = 1 - len(pc.unique(later)) / max(len(later), 1)
+    is_id = len(cells) * recurring >= _TELLING_MEETINGS and not holds_items(sample, margin)
+    return margin if is_id else margin - 1
 
 
 def _first_item(columns: Columns, user: int | None) -> int:

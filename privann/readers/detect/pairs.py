@@ -1,17 +1,24 @@
 """Describing a table that has a column of items, in any format."""
 
+import re
 from dataclasses import replace
 
 from privann.readers.description import Description
 from privann.readers.detect.columns import Columns
 from privann.readers.detect.ids import with_user_column
-from privann.readers.detect.joined import refuse_lists
+from privann.readers.detect.joined import list_mark, refuse_lists
 from privann.readers.detect.sample import DATE, all_match, repeats
+from privann.readers.detect.words import is_person
 from privann.readers.options import Options, option
+from privann.sets.tokens import matching
 from privann.support.errors import BadValueError
 
 
 def with_pairs(description: Description, columns: Columns, options: Options) -> Description:
+    # A column called "basket" may hold the basket's number, or its items.
+    groups = columns.having(("user",), range(columns.margin + 1, len(columns.names)))
+    groups = [i for i in groups if not is_person(columns.names[i])]
+    columns = replace(columns, joined=tuple(i for i in groups if _is_joined(columns, i, options)))
     chosen = columns.choose(options)
     user, item = chosen.get("user_column"), chosen["item_column"]
     items = columns.cells(item)
@@ -32,6 +39,14 @@ def with_pairs(description: Description, columns: Columns, options: Options) -> 
             evidence = "its name says so" if columns.meanings[chosen[role]] else "by its place"
             description = columns.noted(description, options, role, chosen[role], evidence)
     return description
+
+
+def _is_joined(columns: Columns, position: int, options: Options) -> bool:
+    cells = columns.cells(position)
+    if options.splits_cells:
+        mark = re.escape(options.item_separator or "")
+        return bool(matching(cells, rf"{mark}|^[\[({{]").any())
+    return list_mark(cells, one_row_each=False, is_plural=True) is not None
 
 
 def with_typed_columns(

@@ -29,6 +29,7 @@ _MEANINGS = {word: meaning for meaning, words in _WORDS.items() for word in word
 _SUFFIX = re.compile(r"(id|idx|index|name|no|nr|number|code|key|title|hash)$")
 # Columns that describe an item or an event. They repeat in one person's export just as ids do.
 _DETAILS = _set_of(
+    "minute second mile km calorie age vintage grade floor edition volume disc bpm "
     "title author writer composer director actor cast singer band albumartist artistname "
     "publisher label studio genre category subcategory type kind class brand maker manufacturer "
     "model vendor seller merchant store shop aisle department shelf bookshelf series season "
