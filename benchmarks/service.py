@@ -10,6 +10,7 @@ import base64
 import itertools
 import json
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -30,6 +31,7 @@ from privann.service.tokens import Signer
 BLOOM = privann.RRBloom(epsilon=2, num_bits=512, seed=1)
 SHORT = privann.RRMinHash(epsilon=4, min_size=100, num_hashes=128, seed=1)
 SEARCHES = 500
+COLUMNS = ["Requests", "Connections", "A second", "p50", "p99", "Longest", "Errors"]
 
 
 @dataclass
@@ -42,16 +44,19 @@ class Load:
     pause: float = 0
     waits: list[float] = field(default_factory=list)
     errors: int = 0
+    rate: float = 0
 
-    def row(self, elapsed: float) -> list[object]:
+    def row(self) -> list[object]:
         p50, p99 = map(duration, np.percentile(self.waits, [50, 99]))
-        rate = f"{len(self.waits) / elapsed:,.0f}"
+        rate = f"{self.rate:,.0f}"
         return [self.name, self.connections, rate, p50, p99, duration(max(self.waits)), self.errors]
 
 
 class Requests:
     def __init__(self, data: Path, users: int) -> None:
-        self._signer, self._users = Signer.load(data), users
+        self._signer = Signer.load(data)
+        self._users = users
+        self._sketches = generated(BLOOM, np.arange(100_000), 1).packed
 
     def one(self, user: int, line: str, body: str = "") -> bytes:
         token = self._signer.issue(user, admin=False, expires_in=3600)
@@ -59,8 +64,7 @@ class Requests:
         return f"{line} HTTP/1.1\r\n{head}\r\n\r\n{body}".encode()
 
     def reports(self) -> Iterator[bytes]:
-        sketches = itertools.cycle(generated(BLOOM, np.arange(100_000), 1).packed)
-        for user, sketch in enumerate(sketches, self._users):
+        for user, sketch in enumerate(itertools.cycle(self._sketches), self._users):
             text = base64.b64encode(sketch).decode()
             report = {"id": user, "scheme": BLOOM.fingerprint, "sketch": text}
             yield self.one(user, "POST /v1/reports", json.dumps(report))
@@ -70,7 +74,7 @@ class Requests:
             yield self.one(user, f"GET /v1/neighbors?id={user}")
 
     def erasures(self) -> Iterator[bytes]:
-        for user in range(0, self._users, 2):
+        for user in itertools.cycle(range(0, self._users, 2)):
             yield self.one(user, f"DELETE /v1/reports?id={user}")
 
 
@@ -100,16 +104,28 @@ async def apply(port: int, loads: list[Load], length: float) -> list[list[object
 
     began = time.perf_counter()
     await asyncio.gather(*(connection(load) for load in loads for _ in range(load.connections)))
-    return [load.row(time.perf_counter() - began) for load in loads]
+    elapsed = time.perf_counter() - began
+    for load in loads:
+        load.rate = len(load.waits) / elapsed
+    return [load.row() for load in loads]
+
+
+async def settle(port: int, requests: Requests) -> None:
+    """Wait until the service has loaded its engines and fitted its first prior."""
+    streams = await asyncio.open_connection("127.0.0.1", port)
+    for request in itertools.islice(requests.searches(), 20):
+        await exchange(streams, request)
+    posterior = requests.one(1, "GET /v1/neighbors?id=1&rank=posterior")
+    while (await exchange(streams, posterior))[0] == 503:
+        pass
+    streams[1].close()
 
 
 async def compare_searches(port: int, requests: Requests, index: privann.Index) -> Checks:
     for _ in range(12):  # this compiles the kernels, if their cache is empty
         index.search_ids([1]).columns(e_values=True)
+    await settle(port, requests)
     streams = await asyncio.open_connection("127.0.0.1", port)
-    posterior = requests.one(1, "GET /v1/neighbors?id=1&rank=posterior")
-    while (await exchange(streams, posterior))[0] == 503:  # until the first fit has ended
-        pass
     served, local, same = [], [], True
     for user in range(SEARCHES):
         _, body, wait = await exchange(streams, requests.one(user, f"GET /v1/neighbors?id={user}"))
@@ -125,36 +141,52 @@ async def compare_searches(port: int, requests: Requests, index: privann.Index) 
         for name, waits in (("GET /v1/neighbors", served), ("Index.search_ids", local))
     ]
     print_table("One search at a time, k = 10, in turns", ["Search", "p50", "p99"], rows)
-    extra = np.median(served) - np.median(local)
+    extra = float(np.median(served) - np.median(local))
     return {
         "the service finds the same neighbours as an Index": same,
         f"a search takes {extra * 1e3:.2f} ms more than in process, at most 3 ms": extra <= 3e-3,
     }
 
 
-def throughput(port: int, requests: Requests, length: float) -> Checks:
-    reports, searches, erasures = requests.reports(), requests.searches(), requests.erasures()
+def searches(options: argparse.Namespace, folder: Path) -> Checks:
+    with serving(folder) as port:
+        requests = Requests(folder / "data", options.users)
+        index = privann.Index.load(folder / "index.h5")
+        return asyncio.run(compare_searches(port, requests, index))
+
+
+def rates(options: argparse.Namespace, folder: Path) -> Checks:
+    requests, length = Requests(folder / "data", options.users), options.seconds / 10
+    reports = requests.reports()
     many = Load("Reports", reports, 32)
-    alone = [
-        Load("Searches", searches, 4),
+    loads = [
+        Load("Searches", requests.searches(), 4),
         Load("Reports", reports, 1),
         many,
-        Load("Erasures", erasures, 1),
+        Load("Erasures", requests.erasures(), 1),
     ]
-    together = [
-        Load("Reports", reports, 32),
-        Load("Searches", searches, 4),
-        Load("Erasures", erasures, 1, pause=1),
-    ]
-    columns = ["Requests", "Connections", "A second", "p50", "p99", "Longest", "Errors"]
-    rows = [row for load in alone for row in asyncio.run(apply(port, [load], length / 10))]
-    print_table(f"Each alone, for {length / 10:g} s", columns, rows)
-    print_table(f"At once, for {length:g} s", columns, asyncio.run(apply(port, together, length)))
-    rate = len(many.waits) / (length / 10)
+    with serving(folder) as port:
+        asyncio.run(settle(port, requests))
+        rows = [row for load in loads for row in asyncio.run(apply(port, [load], length))]
+    print_table(f"Each alone, for {length:g} s", COLUMNS, rows)
     return {
-        f"{rate:,.0f} single reports a second, at least 500": rate >= 500,
-        "no request fails": not any(load.errors for load in alone + together),
+        f"{many.rate:,.0f} single reports a second, at least 500": many.rate >= 500,
+        "no request fails alone": not any(load.errors for load in loads),
     }
+
+
+def together(options: argparse.Namespace, folder: Path) -> Checks:
+    """From a fresh start, so with the first fit of the prior."""
+    requests = Requests(folder / "data", options.users)
+    loads = [
+        Load("Reports", requests.reports(), 32),
+        Load("Searches", requests.searches(), 4),
+        Load("Erasures", requests.erasures(), 1, pause=1),
+    ]
+    with serving(folder) as port:
+        rows = asyncio.run(apply(port, loads, options.seconds))
+    print_table(f"At once, for {options.seconds:g} s", COLUMNS, rows)
+    return {"no request fails among the others": not any(load.errors for load in loads)}
 
 
 @contextmanager
@@ -178,14 +210,18 @@ def serving(folder: Path) -> Iterator[int]:
             server.kill()
 
 
-def start_times(sketches: privann.Sketches, folder: Path) -> list[float]:
-    """Writes an index and a service's folder. The seconds to open each, then as new processes."""
-    scheme, path = sketches.scheme, folder / "index.h5"
+def prepare(sketches: privann.Sketches, folder: Path) -> None:
+    """Write a scheme, a service's folder, and an index of the same users."""
     folder.mkdir()
-    scheme.save(folder / "scheme.json")
-    with Service(scheme, folder / "data", prior=False) as service:
+    sketches.scheme.save(folder / "scheme.json")
+    with Service(sketches.scheme, folder / "data", prior=False) as service:
         service.add(sketches)
-        path.write_bytes(service.export())
+        (folder / "index.h5").write_bytes(service.export())
+
+
+def start_times(folder: Path) -> list[float]:
+    """The seconds to open the index and the service, then the same in new processes."""
+    scheme, path = privann.load_scheme(folder / "scheme.json"), folder / "index.h5"
 
     def restart() -> None:
         with serving(folder):
@@ -201,15 +237,18 @@ def start_times(sketches: privann.Sketches, folder: Path) -> list[float]:
     )
 
 
-def starting(users: int, root: Path) -> Checks:
-    rows, ratios, numbers = [], [], np.arange(users)
-    for folder, name, scheme, ids in (
-        ("bloom", "512 bits, integer ids", BLOOM, numbers),
-        ("short", "128 bits, integer ids", SHORT, numbers),
-        ("text", "512 bits, text ids", BLOOM, [f"user-{number}" for number in range(users)]),
+def starting(options: argparse.Namespace, folder: Path) -> Checks:
+    users, short, text = options.users, folder / "short", folder / "text"
+    prepare(generated(SHORT, np.arange(users), 0), short)
+    prepare(generated(BLOOM, [f"user-{number}" for number in range(users)], 0), text)
+    rows, ratios = [], []
+    for name, place in (
+        ("512 bits, integer ids", folder),
+        ("128 bits, integer ids", short),
+        ("512 bits, text ids", text),
     ):
-        times = start_times(generated(scheme, ids, 0), root / folder)
-        size = sum(file.stat().st_size for file in (root / folder / "data").iterdir())
+        times = start_times(place)
+        size = sum(file.stat().st_size for file in (place / "data").iterdir())
         row = [name, f"{size / users:.0f}"]
         for load, start in (times[:2], times[2:]):
             ratios.append(start / load)
@@ -221,20 +260,25 @@ def starting(users: int, root: Path) -> Checks:
     return {f"a start takes up to {max(ratios):.2f}× Index.load, at most 3×": max(ratios) <= 3}
 
 
+PARTS = {part.__name__: part for part in (starting, searches, rates, together)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--users", type=int, default=1_000_000)
     parser.add_argument("--seconds", type=float, default=60, help="of all requests at once")
     options = parser.parse_args()
     if options.users < 10_000 or options.seconds <= 0:
         parser.error("--users must be at least 10,000, and --seconds above 0")
+    if not set(options.parts) <= set(PARTS):
+        parser.error(f"the parts are {', '.join(PARTS)}")
+    checks: Checks = {}
     with tempfile.TemporaryDirectory() as scratch:
-        checks, folder = starting(options.users, Path(scratch)), Path(scratch, "bloom")
-        requests = Requests(folder / "data", options.users)
-        with serving(folder) as port:
-            index = privann.Index.load(folder / "index.h5")
-            checks |= asyncio.run(compare_searches(port, requests, index))
-            checks |= throughput(port, requests, options.seconds)
+        prepared = Path(scratch, "prepared")
+        prepare(generated(BLOOM, np.arange(options.users), 0), prepared)
+        for name in dict.fromkeys(options.parts or PARTS):
+            checks |= PARTS[name](options, shutil.copytree(prepared, Path(scratch, name)))
     print()
     for claim, holds in checks.items():
         print("ok    " if holds else "FAILED", claim)

@@ -1,8 +1,6 @@
 """privann serve, token and import"""
 
 import logging
-import signal
-import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -49,10 +47,6 @@ def serve(
         mark_if_not_private(service.index.private, "this service")
         users = plural(len(service.index), "user")
         notice(f"Serving {users} at {server.url} (/openapi.json lists the routes; Ctrl-C stops)")
-        if threading.current_thread() is threading.main_thread():
-            # Once the last request is answered, Ctrl-C ends the process as SIGTERM does. Python
-            # would wait for a prior that is being fitted.
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
         server.run()
 
 

@@ -48,13 +48,17 @@ def create_app(
         allow_origins: the origins whose pages may call the app, such as "https://app.example".
         rate_limit: the requests that a user may make in a minute. Admins have no limit.
 
+    Returns:
+        The app, for uvicorn or any other ASGI server.
+
     Raises:
-        PrivannError: an origin is malformed, or the rate is below 1.
+        PrivannError: if an origin is malformed, or the rate is below 1.
 
     Example:
-        >>> import tempfile, privann
+        >>> import privann
+        >>> from privann.service import Service, create_app
         >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
-        >>> with tempfile.TemporaryDirectory() as data, Service(scheme, data) as service:
+        >>> with Service(scheme, "data") as service:
         ...     "/v1/neighbors" in create_app(service).openapi()["paths"]
         True
     """

@@ -16,9 +16,9 @@ from privann.service import folder
 from privann.service.committer import Committer
 from privann.service.database import Database
 from privann.service.pages import Reports
-from privann.service.refitting import Refitter
 from privann.service.table import Stored, Table, same_ids
 from privann.service.tokens import DEFAULT_LIFETIME, Signer
+from privann.service.upkeep import Upkeep
 from privann.sets.ids import Ids, UserId
 from privann.storage.contents import Contents
 from privann.storage.hdf5_file import write_hdf5_to
@@ -37,13 +37,14 @@ class Service:
         prior: keep a prior fitted in the background, if the scheme has a posterior ranking.
 
     Attributes:
-        index: for searches. Change it only through ``add`` and ``remove``.
+        index: for searches. Change it only through ``add`` and ``remove``; save ``export``.
 
     Raises:
         PrivannError: if the folder is in use, is damaged, or holds reports of another scheme.
 
     Example:
         >>> import privann
+        >>> from privann.service import Service
         >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
         >>> with Service(scheme, "data", prior=False) as service:
         ...     service.add(scheme.sketch({"ann": [1, 2], "bob": [2, 3]})).added
@@ -58,9 +59,8 @@ class Service:
     def __init__(self, scheme: Scheme, data: PathLike, *, prior: bool = True) -> None:
         self.scheme = require_scheme(scheme)
         self.index = Index(scheme)
-        self.fits_prior = prior and mechanism_of(scheme).posterior is not None
+        self.upkeep = Upkeep(self.index, prior and mechanism_of(scheme).posterior is not None)
         self._unsettled: list[Ids] = []  # for whom the index may differ from the disk
-        self._refitter: Refitter | None = None
         path = as_path(data)
         with ExitStack() as stack:
             stack.enter_context(folder.claimed(path))
@@ -69,9 +69,9 @@ class Service:
             self._table = Table(self._database, scheme.sketch_bytes)
             self.signer = Signer.load_or_create(path)
             self._fill_index()
-            if self.fits_prior:
-                self._refitter = Refitter(self.index)
-                stack.callback(self._refitter.close)
+            stack.callback(self.upkeep.close)
+            if self.upkeep.fits_prior:
+                self.upkeep.start()
             self._committer = Committer(self._database, self._settle)
             stack.callback(self._committer.close)
             self._opened = stack.pop_all()
@@ -190,6 +190,5 @@ class Service:
                 rows.remove(gone)
             if len(held):
                 rows.add(self._contents(held), on_present=replaced.append)
-            if self._refitter:
-                self._refitter.note(arrived=len(held), left=bool(len(gone) or replaced))
+            self.upkeep.note(arrived=len(held), left=bool(len(gone) or replaced))
         self._unsettled.clear()

@@ -1,34 +1,40 @@
-"""Compiling the search kernels on a copy of a few rows.
+"""The helper process's work: fitting a prior, and searching so that the kernels are compiled."""
 
-A search that compiled them would hold the index's lock, and so every write, for many seconds.
-"""
+import time
 
-from privann.schemes.scheme import mechanism_of
+from privann.schemes.scheme import Scheme, mechanism_of
+from privann.schemes.sketches import Sketches
 from privann.search.engines.interface import EngineName
 from privann.search.index import Index, rows_of
+from privann.search.posterior import Prior, Sample
+from privann.search.request import Rank
+from privann.storage.contents import Arrays
 
 LEAST_ROWS_TO_COMPILE = 8192  # FAISS searches fewer in the time that HTTP takes
 
 _MAX_BYTES = 1 << 26
-_ROWS_FOR_A_PRIOR = 32
 _SEARCHES = 12  # by then "auto" has gone through the engines that it will use
 
 
-def rehearse(index: Index, engine: EngineName, posterior: bool) -> None:
-    """Run each kind of search that the service will, with this engine."""
-    wanted = _ROWS_FOR_A_PRIOR if engine == "faiss" else LEAST_ROWS_TO_COMPILE
-    count = min(wanted, _MAX_BYTES // mechanism_of(index.scheme).codec.vector_bytes)
-    with rows_of(index).contents(slice(count)) as contents:
-        sketches = contents.to_sketches()
-    if not len(sketches):
-        return
-    copy = Index(index.scheme)
-    copy.add(sketches[:_ROWS_FOR_A_PRIOR])
-    if posterior:
-        copy.fit_prior()
-    copy.add(sketches[_ROWS_FOR_A_PRIOR:])
-    asking = [sketches.id_column.form(0)]
+def fit(scheme: Scheme, sample: Sample) -> tuple[Arrays, float]:
+    """A prior, and the seconds that it took."""
+    began = time.monotonic()
+    return Prior.fit(scheme, sample).to_arrays(), time.monotonic() - began
+
+
+def first_sketches(index: Index) -> Sketches:
+    """Enough of an index for its searches to take the same path."""
+    most = _MAX_BYTES // mechanism_of(index.scheme).codec.vector_bytes
+    with rows_of(index).contents(slice(min(LEAST_ROWS_TO_COMPILE, most))) as contents:
+        return contents.to_sketches()
+
+
+def rehearse(sketches: Sketches, engine: EngineName, prior: Arrays) -> None:
+    """Search by the posterior if there is a prior, and else by the estimate."""
+    copy = Index(sketches.scheme)
+    copy.add(sketches)
+    if prior:
+        rows_of(copy).adopt_prior(prior)
+    rank: Rank = "posterior" if prior else "estimate"
     for _ in range(_SEARCHES):
-        copy.search_ids(asking, engine=engine).columns(e_values=True)
-        if posterior:
-            copy.search_ids(asking, engine=engine, rank="posterior")
+        copy.search_ids(copy.ids[:1], engine=engine, rank=rank).columns(e_values=True)

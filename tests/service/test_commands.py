@@ -62,7 +62,7 @@ def test_from_an_index_to_an_answer_with_a_quiet_log(run, data):
                 assert "another service is using" in run(line, "--data", data, status=2).err
             server.send_signal(signal.SIGINT)
             assert server.communicate(timeout=60)[0] == ""
-            assert server.returncode == -signal.SIGINT
+            assert server.returncode == 0
         finally:
             server.kill()
 

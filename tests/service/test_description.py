@@ -14,6 +14,8 @@ import privann
 from privann.service import Service, create_app
 from privann.service.description import reports_body
 from privann.service.server import Server
+from privann.service.tokens import Signer
+from tests.helpers import run_examples
 from tests.service.population import SCHEME, report_of, sketches_of
 
 WEB = Path(privann.__file__).parent / "web"
@@ -125,3 +127,16 @@ def test_the_clients_modules_are_served_and_nothing_else(service):
         assert answer.headers["Content-Type"].startswith("text/javascript")
     for name in ("none.js", "package.json", "demo/demo.js", "..%2Fweb%2Fprivann.js", "%00.js"):
         assert client.get(f"/v1/client/{name}").status_code == 404
+
+
+def test_the_examples_run(tmp_path, monkeypatch):
+    for exported in (Service, create_app):
+        (tmp_path / exported.__name__).mkdir()
+        monkeypatch.chdir(tmp_path / exported.__name__)
+        run_examples(exported)
+    manual = (Path(__file__).parents[2] / "docs/service.md").read_text("utf-8")
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
+        exec(block, names)
+    assert Signer.load(Path("data")).verify(names["token"]).subject == "ann"
+    assert TestClient(names["app"]).post("/guest").status_code == 200

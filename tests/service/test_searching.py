@@ -1,6 +1,11 @@
 """Answers are those of an Index over the same reports, and the prior keeps up in the background."""
 
 import json
+import os
+import select
+import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,9 +13,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from fastapi.testclient import TestClient
 
-from privann import Index, MinHash, Shortlist
-from privann.search.posterior.model import Model
-from privann.service import Service, create_app, refitting, searcher
+from privann import Index, MinHash, PrivannError, Shortlist
+from privann.service import Service, create_app, rehearsal, searcher, upkeep
+from privann.service.helper import Helper
 from tests.helpers import one_of_each
 from tests.service.population import (
     SCHEME,
@@ -30,7 +35,7 @@ def admin_of(service):
 
 
 def eventually(condition):
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 600
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
@@ -62,7 +67,7 @@ def test_answers_equal_those_of_an_index(scheme, data):
 @pytest.mark.parametrize("ids", [range(30), ["ann", *range(30)]], ids=["integers", "text"])
 def test_the_objects_are_those_of_the_query_command(ids, service, admin, run):
     index = index_of(sketches_of(ids))
-    index.save("index.h5")
+    index.save("index.h5", sort_ids=True)
     service.add(sketches_of(ids))
     printed = json.loads(run("query index.h5 --id 7 --format json").out)
     e_values = index.search_ids([7])[0].e_values.tolist()
@@ -101,7 +106,7 @@ def test_each_change_is_searchable_once_it_is_acknowledged(service):
 
 
 def test_the_prior_follows_arrivals_and_erasures(data, monkeypatch):
-    monkeypatch.setattr(refitting, "_LEAST_REST_SECONDS", 3600)
+    monkeypatch.setattr(upkeep, "_LEAST_REST_SECONDS", 3600)
     sketches = sketches_of(range(130))
 
     def served():
@@ -116,10 +121,11 @@ def test_the_prior_follows_arrivals_and_erasures(data, monkeypatch):
         admin = admin_of(service)
         assert admin.get("/v1/neighbors?id=1&rank=posterior").status_code == 404
         service.add(sketches[:30])
+        monkeypatch.setattr(searcher, "_PRIOR_SECONDS", 600)
         assert served() == fitted(sketches[:30])  # it waits for the first prior
-        time.sleep(0.1)  # the refitter lies down for an hour, and only doubling wakes it
-        monkeypatch.setattr(refitting, "_LEAST_REST_SECONDS", 0)
-        monkeypatch.setattr(refitting, "_REST_FOR_WORK", 0)
+        time.sleep(0.1)  # the upkeep lies down for minutes, and only doubling wakes it
+        monkeypatch.setattr(upkeep, "_LEAST_REST_SECONDS", 0)
+        monkeypatch.setattr(upkeep, "_REST_FOR_WORK", 0)
         service.add(sketches[30:])
         with_all, without_first = fitted(sketches), fitted(sketches[1:])
         eventually(lambda: served() == with_all)
@@ -131,58 +137,68 @@ def test_the_prior_follows_arrivals_and_erasures(data, monkeypatch):
     assert not Index.load(data.parent / "index.h5").has_prior
 
 
-def test_a_fit_holds_up_neither_writes_nor_searches(data, monkeypatch):
-    fitting, finish, fit = threading.Event(), threading.Event(), Model.fit
+def test_fitting_and_compiling_hold_up_neither_writes_nor_searches(data, monkeypatch):
+    def slow_call(helper, function, *arguments):
+        called.append(function)
+        turns.acquire(timeout=60)
+        return function(*arguments)
 
-    def slow_fit(*arguments):
-        fitting.set()
-        finish.wait(60)
-        return fit(*arguments)
+    def go_on_serving(user):
+        assert admin.post("/v1/reports", json=report_of(user)).status_code == 201
+        assert admin.delete(f"/v1/reports?id={user}").status_code == 204
+        served = served_neighbors(admin.get("/v1/neighbors?id=1").json())
+        assert served == expected_neighbors(index_of(sketches), 1)
 
-    monkeypatch.setattr(Model, "fit", slow_fit)
+    called, turns, sketches = [], threading.Semaphore(0), sketches_of(range(50))
+    monkeypatch.setattr(Helper, "call", slow_call)
+    monkeypatch.setattr(rehearsal, "LEAST_ROWS_TO_COMPILE", 50)
     monkeypatch.setattr(searcher, "_PRIOR_SECONDS", 0)
     with Service(SCHEME, data) as service:
         admin = admin_of(service)
-        service.add(sketches_of(range(20)))
-        assert fitting.wait(60)
-        assert admin.post("/v1/reports", json=report_of("ann")).status_code == 201
-        assert admin.delete("/v1/reports?id=0").status_code == 204
-        assert admin.get("/v1/neighbors?id=ann").status_code == 200
-        early = admin.get("/v1/neighbors?id=ann&rank=posterior")
+        service.add(sketches)
+        eventually(lambda: called == [rehearsal.rehearse])
+        go_on_serving(100)
+        assert service.upkeep.engine("estimate") == "faiss"
+        turns.release()
+        eventually(lambda: called[-1] is rehearsal.fit)
+        go_on_serving(101)
+        assert service.upkeep.engine("estimate") == "auto"
+        early = admin.get("/v1/neighbors?id=1&rank=posterior")
         assert (early.status_code, early.headers["Retry-After"]) == (503, "5")
-        finish.set()
+        turns.release(10)
         eventually(lambda: service.index.has_prior)
+        assert len(admin.get("/v1/neighbors?id=1&rank=posterior").json()) == 10
 
 
-def test_compiling_holds_up_neither_writes_nor_searches(service, admin, monkeypatch):
-    def served():
-        return served_neighbors(admin.get("/v1/neighbors?id=1").json())
+def test_the_helper_survives_a_failure_and_is_replaced_when_it_dies():
+    helper = Helper()
+    first = helper.call(os.getpid)
+    assert helper.call(print, "noise on standard output") is None
+    with pytest.raises(PrivannError, match="ValueError"):
+        helper.call(int, "x")
+    assert helper.call(os.getpid) == first != os.getpid()
+    os.kill(first, signal.SIGKILL)
+    with pytest.raises(PrivannError, match="ended"):
+        helper.call(os.getpid)
+    assert helper.call(os.getpid) != first
+    helper.close()
+    with pytest.raises(PrivannError, match="closed"):
+        helper.call(os.getpid)
 
-    def slow_rehearsal(*arguments):
-        finish.wait(60)
-        rehearse(*arguments)
-        rehearsed.set()
 
-    def noting_engine(index, *arguments, **options):
-        if index is service.index:
-            engines.append(options["engine"])
-        return search_ids(index, *arguments, **options)
-
-    finish, rehearsed, engines = threading.Event(), threading.Event(), []
-    rehearse, search_ids = searcher.rehearse, Index.search_ids
-    monkeypatch.setattr(searcher, "rehearse", slow_rehearsal)
-    monkeypatch.setattr(searcher, "_LOADING_SECONDS", 0)
-    monkeypatch.setattr(Index, "search_ids", noting_engine)
-    sketches = sketches_of(range(searcher.LEAST_ROWS_TO_COMPILE + 1))
-    service.add(sketches[1:])
-    served()
-    assert admin.post("/v1/reports", json=reports_of(sketches[0])[0]).status_code == 201
-    expected = expected_neighbors(index_of(sketches), 1)
-    assert served() == expected
-    assert engines == ["faiss", "faiss"]
-    finish.set()
-    assert rehearsed.wait(120)
-    eventually(lambda: served() == expected and engines[-1] == "auto")
+def test_a_busy_helper_ends_when_its_service_is_killed(tmp_path):
+    code = """
+import os, sys
+from privann.service.helper import Helper
+Helper().call(exec, f"import time; f = open({sys.argv[1]!r}, 'w'); time.sleep(600)")
+"""
+    os.mkfifo(tmp_path / "held")
+    with (
+        subprocess.Popen([sys.executable, "-c", code, tmp_path / "held"]) as parent,
+        (tmp_path / "held").open() as held,
+    ):
+        parent.kill()
+        assert select.select([held], [], [], 60)[0]  # the helper's end has closed
 
 
 @pytest.mark.parametrize(
