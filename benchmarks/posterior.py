@@ -21,8 +21,9 @@ from benchmarks.reporting import Checks, advantage_text, print_table, run_parts,
 from benchmarks.timing import duration, seconds
 from privann import Index, RRBloom, RRMinHash, Scheme, Sets
 from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
-from privann.evaluation.benchmarking import QUERY_KINDS, RANKS, _sketched
+from privann.evaluation.trials import sketched
 from privann.search.posterior.shortlist import SCORE_ALL_UP_TO
+from privann.search.request import RANKS
 from privann.sets.convert import as_sets
 from privann.sets.ids import Ids
 from privann.support.threads import spans, thread_count
@@ -59,14 +60,16 @@ def indexed(sets: Sets, scheme: Scheme, options: argparse.Namespace) -> Index:
         Index(scheme),
         Sets(Ids.of(np.arange(len(sets))), sets.offsets, sets.item_keys),
     )
-    index.add(_sketched(scheme, numbered, options.seed, thread_count(options.threads)))
+    index.add(sketched(scheme, numbered, options.seed, thread_count(options.threads)))
     return index
 
 
 def compared(truth: GroundTruth, scheme: Scheme, options: argparse.Namespace) -> list[Any]:
     """The quality of each of ``PAIRS``."""
     how = {"runs": options.runs, "seed": options.seed, "threads": options.threads}
-    return [r.quality for r in benchmark(truth, scheme, query_by=QUERY_KINDS, rank=RANKS, **how)]
+    return [
+        r.quality for r in benchmark(truth, scheme, query_by=("sketch", "set"), rank=RANKS, **how)
+    ]
 
 
 def cells(scheme: Scheme, qualities: list[Any]) -> list[str]:

@@ -19,10 +19,11 @@ from benchmarks.reporting import Checks, advantage_text, print_table, run_parts,
 from benchmarks.synthetic import overlap_for
 from privann import NoisyMinHash, RRBloom, RRMinHash
 from privann.evaluation import BenchmarkResult, GroundTruth, Quality, benchmark
-from privann.evaluation.benchmarking import QUERY_KINDS, RANKS, _sketched
 from privann.evaluation.plots import recall_figure
 from privann.evaluation.report import baselines_of, length_of, margin
+from privann.evaluation.trials import sketched
 from privann.schemes.scheme import with_seed
+from privann.search.request import RANKS
 from privann.sets.convert import as_sets
 
 # The least R@10 that a release must reach, by mechanism, ε, kind of query and rank.
@@ -72,10 +73,10 @@ def table(options: argparse.Namespace) -> Checks:
         brief = [RRMinHash(epsilon=e, min_size=case.min_size, num_hashes=20) for e in (4, 8)]
         long = RRMinHash(epsilon=8, min_size=case.min_size, num_hashes=1024)
         results = _measured(
-            case, [*brief, long, *blooms], options, query_by=QUERY_KINDS, rank=RANKS
+            case, [*brief, long, *blooms], options, query_by=("sketch", "set"), rank=RANKS
         )
 
-        ways, rows = list(product(QUERY_KINDS, RANKS)), {}
+        ways, rows = list(product(("sketch", "set"), RANKS)), {}
         for result in results:
             scheme, way = result.scheme, (result.query_by, result.rank)
             promise, recall = scheme.guarantee, result.quality.r10.mean
@@ -196,7 +197,7 @@ def estimate_errors(
     estimates = []
     for hash_seed, noise_seed in random.integers(1 << 53, size=(BIAS_SEEDS, 2)).tolist():
         fresh = with_seed(scheme, hash_seed)
-        sketches = _sketched(fresh, sets, noise_seed, 1)
+        sketches = sketched(fresh, sets, noise_seed, 1)
         estimates.append(fresh.estimate(sketches[:BIAS_PAIRS], sketches[BIAS_PAIRS:]))
     return np.concatenate(estimates) - truth
 

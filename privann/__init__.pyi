@@ -1,7 +1,7 @@
 from . import cluster as cluster
 from . import evaluation as evaluation
-from .evaluation.planner import Recommendation as Recommendation
 from .evaluation.planner import plan as plan
+from .evaluation.planning.recommendation import Recommendation as Recommendation
 from .privacy.guarantee import Guarantee as Guarantee
 from .readers import read_sets as read_sets
 from .schemes.minhash import MinHash as MinHash
@@ -16,6 +16,7 @@ from .search.hubs import Hubs as Hubs
 from .search.index import Index as Index
 from .search.neighbors import Found as Found
 from .search.neighbors import Neighbors as Neighbors
+from .search.request import Rank as Rank
 from .search.request import SearchOptions as SearchOptions
 from .search.reranking.shortlist import Shortlist as Shortlist
 from .sets.batch import Sets as Sets

@@ -7,20 +7,22 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from privann.cli.console import notice
+from privann.cli.describe import ADVANTAGE_MEANING
 from privann.cli.inputs import InputOptions, with_input_options
+from privann.cli.legends import ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING, TOP_CUT
 from privann.cli.outfiles import Force, creating, require_free
 from privann.cli.output import Format, FormatOption, write_prose, write_rows
-from privann.support.errors import BadValueError
+from privann.support import checks
+from privann.support.errors import BadValueError, plural
 
 if TYPE_CHECKING:
     from privann import Sets
 
-_LEGEND = (
+_MEASURES = (
     "R@k: the share of queries whose top k hold the true nearest neighbour. Approx: how similar "
     "the top 10 are, as a share of the true ten. recall@{k}: the share of the top {k} that belong "
-    "there. After ± comes the 95 % interval over fresh seeds. advantage: how well the best "
-    "attacker tells whether an item is in a set (0 is a coin toss, 1 is certainty). same answer: "
-    "one list for all queries, chosen with hindsight from the raw sets."
+    "there. After ± comes the 95 % interval over fresh seeds. same answer: one list for all "
+    "queries, chosen with hindsight from the raw sets."
 )
 
 
@@ -42,7 +44,11 @@ def bench(
         int | None, _scheme("Leave out smaller sets, and protect this size. Default: the smallest.")
     ] = None,
     query_by: Annotated[
-        list[str] | None, _measuring("sketch (the default), or set: the user's own; repeat it.")
+        list[str] | None,
+        _measuring(
+            "sketch (the default); set, the user's own; or shortlist, re-ranked on their device. "
+            "Repeat it."
+        ),
     ] = None,
     rank: Annotated[
         list[str] | None, _measuring("estimate (the default) or posterior; repeat it.")
@@ -57,13 +63,19 @@ def bench(
     form: FormatOption = Format.table,
     force: Force = False,
 ) -> None:
-    """Measure what privacy costs in recall, on sets that you may see."""
+    """Measure recall and exposure, on sets that you may see."""
     import numpy as np
 
     from privann.evaluation import GroundTruth, benchmark, report
     from privann.evaluation.settings import chosen_mechanisms, scheme_grid
+    from privann.evaluation.trials import QUERY_KINDS
+    from privann.search.request import RANKS
 
     kinds = chosen_mechanisms(mechanism or [], keywords)
+    kinds_of_query = [
+        checks.choice("--query-by", way, QUERY_KINDS) for way in query_by or ["sketch"]
+    ]
+    ranks = [checks.choice("--rank", way, RANKS) for way in rank or ["estimate"]]
     if plot:
         from privann.evaluation import plots
 
@@ -80,22 +92,27 @@ def bench(
     results = benchmark(
         truth,
         schemes,
-        query_by=query_by or "sketch",
-        rank=rank or "estimate",
+        query_by=kinds_of_query,
+        rank=ranks,
         runs=runs,
         seed=seed,
         threads=threads,
     )
 
-    scope = f"{len(sets):,} users, {len(truth):,} {'held-out ' * truth.held_out}queries"
-    notice(f"{scope}, sets of {min_size:,} or more, {runs:,} run{'s' * (runs > 1)} of each scheme")
+    asking = "held-out queries" if truth.held_out else "queries"
+    scope = f"{len(sets):,} users, {len(truth):,} {asking}"
+    notice(f"{scope}, sets of {min_size:,} or more, {plural(runs, 'run')} of each scheme")
     baselines = report.baselines_of(truth)
     to_rows = report.short_rows if form is Format.table else report.full_rows
     rows = to_rows(truth, results, baselines)
     write_rows(list(rows[0]), [list(row.values()) for row in rows], form)
     if form is Format.table:
         print()
-        write_prose(_LEGEND.format(k=k))
+        write_prose(_MEASURES.format(k=k))
+        write_prose(f"{EXPOSURE_MEANING} The row for chance has that of popularity alone.")
+        write_prose(f"{ADVANTAGE_MEANING} {ADVANTAGE_OF_MINHASH}")
+        if inputs.top is not None:
+            write_prose(TOP_CUT)
     if plot:
         with creating(plot, force, [file]):
             plots.save_figure(
@@ -109,13 +126,12 @@ def _users_and_queries(
 ) -> tuple["Sets", "Sets | None"]:
     """The sets that are large enough. A file of ann-benchmarks brings its own queries."""
     from privann.readers import read_ann_benchmarks
-    from privann.support import checks
 
     least = 1 if min_size is None else checks.integer("--min-size", min_size, 1)
 
     def large_enough(sets: "Sets", role: str) -> "Sets":
         kept = sets[sets.sizes >= least]
-        wanted = f"{least:,} item{'s' * (least > 1)}"
+        wanted = plural(least, "item")
         if not len(kept):
             raise BadValueError(
                 f"none of the {len(sets):,} {role} has {wanted} or more (the largest set has "

@@ -10,6 +10,7 @@ from .generated import listeners as listeners
 from .generated import small_groups as small_groups
 from .measures import Measure as Measure
 from .measures import Quality as Quality
-from .planner import Recommendation as Recommendation
 from .planner import plan as plan
+from .planning.recommendation import Recommendation as Recommendation
+from .trials import QueryBy as QueryBy
 from .truth import GroundTruth as GroundTruth

@@ -1,31 +1,25 @@
-"""Recall of schemes on given sets, through the real sketching code and the real index."""
+"""Recall and exposure of schemes on given sets, as means over fresh seeds."""
 
-import warnings
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from privann.evaluation.measures import Quality, answer_depth, measured, quality_of_runs
+from privann.evaluation.exposing import Exposure, Split
+from privann.evaluation.measures import Measure, Quality, measure_of_runs, measured, quality_of_runs
+from privann.evaluation.trials import QUERY_KINDS, QueryBy, Trial, Way, rank_for
 from privann.evaluation.truth import GroundTruth, require_truth
 from privann.schemes.estimator import Floats
-from privann.schemes.scheme import Scheme, mechanism_of, require_scheme, with_seed
-from privann.schemes.sketches import Sketches
-from privann.search.index import Index
-from privann.search.request import SearchOptions
-from privann.sets.batch import Sets
-from privann.sets.ids import Ids
+from privann.schemes.scheme import Scheme, mechanism_of, require_scheme
+from privann.search.request import RANKS, Rank
 from privann.support import checks
-from privann.support.errors import BadValueError, PrivacyWarning, StateError
+from privann.support.errors import BadValueError, plural
 from privann.support.progress import listening, progress
 from privann.support.threads import thread_count
 
-QUERY_KINDS = ("sketch", "set")
-RANKS = ("estimate", "posterior")
+Word = TypeVar("Word", bound=str)
 
 
 @dataclass(frozen=True)
@@ -34,125 +28,134 @@ class BenchmarkResult:
 
     Attributes:
         scheme: as it was given; every run used another hash seed.
-        query_by: "sketch" or "set".
+        query_by: "sketch", "set" or "shortlist".
         rank: "estimate" or "posterior".
         runs: how many runs the intervals rest on.
         quality: the measures.
+        exposure: the ``precision`` of ``evaluation.exposure``, a measured lower bound. None if it
+            was not asked for, or if no attack is known for the mechanism.
+        exposure_baseline: what the same guesses reach without any sketch.
     """
 
     scheme: Scheme
-    query_by: str
-    rank: str
+    query_by: QueryBy
+    rank: Rank
     runs: int
     quality: Quality
+    exposure: Measure | None = None
+    exposure_baseline: float | None = None
 
 
 def benchmark(
     truth: GroundTruth,
     schemes: Scheme | Iterable[Scheme],
     *,
-    query_by: str | Iterable[str] = "sketch",
-    rank: str | Iterable[str] = "estimate",
+    query_by: QueryBy | Iterable[QueryBy] = "sketch",
+    rank: Rank | Iterable[Rank] = "estimate",
     runs: int = 6,
     seed: int | None = None,
     threads: int | None = None,
+    exposure: bool = True,
 ) -> list[BenchmarkResult]:
     """Sketch, index and search ``truth.sets``, and compare the answers with the truth.
 
-    The results depend on the raw sets and are not private. There is one for each scheme, kind of
-    query and rank, in that order.
+    The results depend on the raw sets and are not private.
 
     Args:
         truth: the users and the queries.
         schemes: the settings to measure. Every run draws a fresh hash seed and fresh noise.
-        query_by: "sketch" asks with the user's noisy sketch (``search_ids``, or ``search`` for
-            held-out queries), "set" with their raw set (``search_sets``). Both may be given.
+        query_by: one or more ways to ask. "sketch" is the user's noisy sketch (``search_ids``, or
+            ``search`` for held-out queries), and "set" their raw set (``search_sets``). With
+            "shortlist" their device re-ranks 100 candidates (or ``truth.k``, if that is more).
         rank: "estimate", "posterior" or both. A scheme with no posterior goes by its estimate.
         runs: the number of seeds.
         seed: makes the benchmark repeatable.
         threads: by default, one for each core.
+        exposure: False saves the time of the attack, about a second a run for a long MinHash.
+
+    Returns:
+        A result for each scheme, kind of query and rank, in that order.
+
+    Raises:
+        PrivannError: if a set is too small for a scheme, if no scheme has the posterior that is
+            asked for, or if held-out queries ask for shortlists.
+
+    Example:
+        >>> import privann
+        >>> from privann.evaluation import GroundTruth, benchmark, listeners
+        >>> truth = GroundTruth(listeners(300, 20))
+        >>> (result,) = benchmark(truth, privann.RRBloom(epsilon=4, num_bits=256), runs=2)
+        >>> result.quality.r10.mean > 0.9 and result.exposure.mean > result.exposure_baseline
+        True
     """
     require_truth(truth)
-    chosen = [require_scheme(s) for s in (schemes if np.iterable(schemes) else [schemes])]
+    chosen = [require_scheme(s) for s in (schemes if isinstance(schemes, Iterable) else [schemes])]
     kinds = _choices("query_by", query_by, QUERY_KINDS)
-    ranks = _ranks_for(chosen, _choices("rank", rank, RANKS))
-    runs, threads = checks.integer("runs", runs, 1), thread_count(threads)
+    ranks = _choices("rank", rank, RANKS)
+    runs = checks.integer("runs", runs, 1)
+    threads = thread_count(threads)
     entropy = np.random.SeedSequence(None if seed is None else checks.integer("seed", seed, 0))
-    for scheme in chosen:
-        _require_large_enough(truth, scheme)
+    _require_possible(truth, chosen, kinds, ranks)
 
     # All schemes get the same seeds, so a result does not depend on what else is measured.
-    seeds, results = entropy.spawn(runs), []
+    seeds = entropy.spawn(runs)
+    results = []
     with progress("Benchmarking", len(chosen) * runs) as advance, listening():
-        for scheme, of_scheme in zip(chosen, ranks, strict=True):
-            ways, values = list(product(kinds, of_scheme)), []
-            for run in seeds:
-                values.append(_run(truth, scheme, ways, np.random.default_rng(run), threads))
+        splits = [
+            Split(truth.sets, np.random.default_rng(run.spawn(1)[0])) if exposure else None
+            for run in seeds
+        ]
+        for scheme in chosen:
+            values: dict[Way, list[Floats]] = {
+                Way(kind, rank_for(scheme, wanted)): [] for kind, wanted in product(kinds, ranks)
+            }
+            attacks = []
+            for run, split in zip(seeds, splits, strict=True):
+                random = np.random.default_rng(run)
+                trial = Trial(truth, scheme, random, threads)
+                for way, answers in trial.answers(list(values)).items():
+                    values[way].append(measured(truth, answers.rows))
+                if split and (attack := split.exposure(mechanism_of(trial.scheme), random)):
+                    attacks.append(attack)
                 advance(1)
-            for way, of_runs in zip(ways, zip(*values, strict=True), strict=True):
-                results.append(BenchmarkResult(scheme, *way, runs, quality_of_runs(of_runs)))
+            results += [_result(scheme, way, of_runs, attacks) for way, of_runs in values.items()]
     return results
 
 
-def _run(
-    truth: GroundTruth,
-    scheme: Scheme,
-    ways: list[tuple[str, str]],
-    random: np.random.Generator,
-    threads: int,
-) -> list[Floats]:
-    hash_seed, noise_seed, query_noise_seed, first_id = random.integers(1 << 53, size=4).tolist()
-    scheme = with_seed(scheme, hash_seed)
-    # Ids decide ties. Fresh ones keep the luck of one order from being in every run.
-    ids = first_id + np.arange(len(truth.sets))
-    index = Index(scheme)
-    users = Sets(Ids(ids), truth.sets.offsets, truth.sets.item_keys)
-    index.add(_sketched(scheme, users, noise_seed, threads))
-    if any(rank == "posterior" for _, rank in ways):
-        index.fit_prior()
-
-    def answers(query_by: str, rank: Any) -> NDArray[np.int64]:
-        depth, options = answer_depth(truth), SearchOptions(rank=rank, threads=threads)
-        if query_by == "set":
-            found = index.search_sets(truth.queries, depth + (not truth.held_out), **options)
-        elif truth.held_out:
-            sketches = _sketched(scheme, truth.queries, query_noise_seed, threads)
-            found = index.search(sketches, depth, **options)
-        else:
-            found = index.search_ids(ids[truth.query_rows], depth, **options)
-        return found.results.ids.keys.reshape(len(truth), -1) - first_id
-
-    return [measured(truth, answers(*way)) for way in ways]
+def _result(
+    scheme: Scheme, way: Way, of_runs: list[Floats], attacks: list[Exposure]
+) -> BenchmarkResult:
+    exposure = baseline = None
+    if len(attacks) == len(of_runs):
+        exposure = measure_of_runs(np.array([attack.precision for attack in attacks]))
+        baseline = float(np.mean([attack.baseline for attack in attacks]))
+    quality = quality_of_runs(of_runs)
+    return BenchmarkResult(
+        scheme, way.query_by, way.rank, len(of_runs), quality, exposure, baseline
+    )
 
 
-def _sketched(scheme: Scheme, sets: Sets, noise_seed: int, threads: int) -> Sketches:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PrivacyWarning)  # these sketches never leave the benchmark
-        return scheme.sketch(sets, insecure_noise_seed=noise_seed, threads=threads)
-
-
-def _choices(name: str, given: str | Iterable[str], options: tuple[str, ...]) -> list[str]:
+def _choices(name: str, given: str | Iterable[str], options: tuple[Word, ...]) -> list[Word]:
     values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
     return list(dict.fromkeys(checks.choice(name, value, options) for value in values or [""]))
 
 
-def _ranks_for(schemes: list[Scheme], ranks: list[str]) -> list[list[str]]:
-    if "posterior" not in ranks:
-        return [ranks] * len(schemes)
-    refusals = [_refusal_of_prior(scheme) for scheme in schemes]
-    if refusals and all(refusals):
-        raise BadValueError(str(refusals[0]))
-    return [["estimate"] if refusal else ranks for refusal in refusals]
-
-
-def _refusal_of_prior(scheme: Scheme) -> BadValueError | None:
-    """The index knows which schemes take a prior, and says so before it asks for sketches."""
-    try:
-        with suppress(StateError):
-            Index(scheme).fit_prior()
-    except BadValueError as refusal:
-        return refusal
-    return None
+def _require_possible(
+    truth: GroundTruth, schemes: list[Scheme], kinds: list[QueryBy], ranks: list[Rank]
+) -> None:
+    ranks_had = {rank_for(scheme, "posterior") for scheme in schemes}
+    if "posterior" in ranks and ranks_had == {"estimate"}:
+        raise BadValueError(
+            f"this {type(schemes[0]).__name__} scheme has no posterior ranking; measure it with "
+            f'rank="estimate", or add a scheme that has one, such as RRBloom'
+        )
+    if "shortlist" in kinds and truth.held_out:
+        raise BadValueError(
+            "a shortlist is for an indexed user, but these queries are held out of the index; "
+            'use query_by="sketch" or "set", or let indexed users ask'
+        )
+    for scheme in schemes:
+        _require_large_enough(truth, scheme)
 
 
 def _require_large_enough(truth: GroundTruth, scheme: Scheme) -> None:
@@ -160,7 +163,7 @@ def _require_large_enough(truth: GroundTruth, scheme: Scheme) -> None:
     for role, sets in (("users", truth.sets), ("queries", truth.queries)):
         if small := np.count_nonzero(sets.sizes < least):
             raise BadValueError(
-                f"{small:,} of the {role} have fewer than the {least:,} item{'s' * (least > 1)} "
+                f"{small:,} of the {role} have fewer than the {plural(least, 'item')} "
                 f"that {type(scheme).__name__} needs here; build the ground truth from "
                 f"sets[sets.sizes >= {least}]"
             )

@@ -1,6 +1,7 @@
 """Exposure: what someone learns of users' items who holds only the index."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +17,27 @@ from privann.support import checks
 from privann.support.errors import BadValueError, plural, warn
 
 _PSEUDOCOUNT = 0.1
-_MAX_CATALOGUE = 1 << 16
-_MAX_TARGETS, _MIN_TARGETS = 2000, 100
-_MAX_SYMBOLS = 1 << 20  # of all targets together: fewer users are attacked if sketches are long
+_MAX_TARGETS = 2000
+
+
+class Effort(NamedTuple):
+    """Limits on an attack's work. Fewer users are attacked if sketches are long.
+
+    Attributes:
+        items: so many of the most popular may be guessed.
+        filter_bits, minhash_symbols: of all attacked users together. A symbol costs more, since it
+            speaks of many items.
+        min_targets: so many users are attacked at any length.
+    """
+
+    items: int = 1 << 16
+    filter_bits: int = 1 << 21
+    minhash_symbols: int = 1 << 17
+    min_targets: int = 100
+
+
+FULL = Effort()
+QUICK = Effort(items=1 << 12, filter_bits=1 << 19, min_targets=25)
 
 
 @dataclass(frozen=True)
@@ -89,18 +108,19 @@ def exposure(sets: SetsLike, scheme: Scheme, *, seed: int | None = None) -> Expo
 class Split:
     """Users in two halves: one shows what is popular, and the other is attacked."""
 
-    def __init__(self, sets: Sets, random: np.random.Generator) -> None:
+    def __init__(self, sets: Sets, random: np.random.Generator, effort: Effort = FULL) -> None:
+        self._effort = effort
         order = random.permutation(len(sets))
         half = len(sets) // 2
         self._targets = sets[order[half : half + _MAX_TARGETS]]
-        self._catalogue = _catalogue(sets, sets[order[:half]], random)
+        self._catalogue = _catalogue(sets, sets[order[:half]], effort.items, random)
 
-    def exposure(
-        self, mechanism: Mechanism, random: np.random.Generator, max_targets: int = _MAX_TARGETS
-    ) -> Exposure | None:
+    def exposure(self, mechanism: Mechanism, random: np.random.Generator) -> Exposure | None:
         """Sketch the targets and attack them. None if no attack fits the mechanism."""
-        count = min(max_targets, max(_MAX_SYMBOLS // mechanism.length, _MIN_TARGETS))
-        targets, keys = self._targets[:count], self._catalogue.keys
+        effort = self._effort
+        positions = effort.filter_bits if mechanism.item_hashes is None else effort.minhash_symbols
+        targets = self._targets[: max(positions // mechanism.length, effort.min_targets)]
+        keys = self._catalogue.keys
         attack = attack_on(mechanism, targets)
         if attack is None:
             return None
@@ -113,14 +133,16 @@ class Split:
         )
 
 
-def _catalogue(everyone: Sets, known: Sets, random: np.random.Generator) -> Catalogue:
+def _catalogue(everyone: Sets, known: Sets, most: int, random: np.random.Generator) -> Catalogue:
     """All items that anyone holds, by their popularity among the ``known`` users."""
-    keys = np.unique(everyone.item_keys[: everyone.offsets[-1]]).astype(np.int64)
-    counts = np.bincount(np.searchsorted(keys, known.item_keys), minlength=len(keys))
+    keys, _ = np.unique(everyone.item_keys[: everyone.offsets[-1]], return_counts=True)
+    held, holders = np.unique(known.item_keys, return_counts=True)
+    counts = np.zeros(len(keys), np.int64)
+    counts[np.searchsorted(keys, held)] = holders
     shares = (counts + _PSEUDOCOUNT) / (len(known) + 2 * _PSEUDOCOUNT)
     order = np.lexsort((random.random(len(keys)), -counts))
-    listed, unlisted = order[:_MAX_CATALOGUE], order[_MAX_CATALOGUE:]
-    return Catalogue(keys[listed], shares[listed], float(shares[unlisted].sum()))
+    listed, unlisted = order[:most], order[most:]
+    return Catalogue(keys[listed].astype(np.int64), shares[listed], float(shares[unlisted].sum()))
 
 
 def _share_held(sets: Sets, guesses: NDArray[np.int64]) -> float:

@@ -7,13 +7,21 @@ from numpy.typing import NDArray
 
 from privann.support.jit import kernel
 
+Integers = NDArray[np.integer[Any]]
+
 _CERTAIN_ODDS = 1e250  # short of overflowing
+_ROUNDING = 1e-15  # a difference of two sums is known only to this share of them
 
 
 @kernel
 def overlaps(
-    query_offsets: Any, query_items: Any, offsets: Any, items: Any, num_items: int, rows: Any
-) -> Any:
+    query_offsets: Integers,
+    query_items: Integers,
+    offsets: Integers,
+    items: Integers,
+    num_items: int,
+    rows: NDArray[np.int64],
+) -> NDArray[np.int64]:
     """How many items query i shares with each of the sets ``rows[i]``. Items count from 0."""
     shared = np.zeros(rows.shape, np.int64)
     held = np.zeros(num_items, np.uint8)
@@ -44,27 +52,32 @@ def weigh_position(
     holders. ``likelihoods[symbol, user]`` ends with a row for an unknown symbol. Before each item,
     one that is not listed ends the search for the minimum with probability ``gap``.
 
-    With R(i) the likelihood given that no item before i is held, holding item i replaces R(i + 1)
-    by the likelihood of its symbol, in the cases in which the search gets that far.
+    The likelihood is a sum over the item at which that search ends. Holding an item ends it there
+    at the latest; not holding it scales the terms after it by 1 / (1 − share).
     """
     users, unknown = odds.shape[1], likelihoods[-1]
-    onward = np.empty((len(items) + 1, users))
-    for user in range(users):
-        onward[len(items), user] = unknown[user]
-    for i in range(len(items) - 1, -1, -1):
-        own, later, here, share = likelihoods[symbols[i]], onward[i + 1], onward[i], shares[i]
-        for user in range(users):
-            listed = share * own[user] + (1 - share) * later[user]
-            here[user] = gap * unknown[user] + (1 - gap) * listed
-
-    earlier, reached = np.zeros(users), 1.0
+    endings = np.zeros(len(likelihoods))
+    reached = 1.0
     for i in range(len(items)):
-        own, later, row, share = likelihoods[symbols[i]], onward[i + 1], odds[items[i]], shares[i]
+        endings[symbols[i]] += reached * (1 - gap) * shares[i]
+        endings[-1] += reached * gap
+        reached *= (1 - gap) * (1 - shares[i])
+    endings[-1] += reached
+    total, earlier = np.zeros(users), np.zeros(users)
+    for symbol in range(len(endings)):
+        for user in range(users):
+            total[user] += endings[symbol] * likelihoods[symbol, user]
+
+    reached = 1.0
+    for i in range(len(items)):
+        own, row = likelihoods[symbols[i]], odds[items[i]]
+        share, scale = shares[i], 1 / (1 - shares[i])
         unlisted = reached * gap
         reached -= unlisted
         for user in range(users):
             before = earlier[user] + unlisted * unknown[user]
-            ratio = (before + reached * own[user]) / (before + reached * later[user])
-            row[user] = min(row[user] * ratio, _CERTAIN_ODDS)
             earlier[user] = before + reached * share * own[user]
+            later = max(total[user] - earlier[user], _ROUNDING * total[user])
+            ratio = (before + reached * own[user]) / (before + scale * later)
+            row[user] = min(row[user] * ratio, _CERTAIN_ODDS)
         reached *= 1 - share

@@ -80,7 +80,7 @@ def measured(truth: GroundTruth, rows: NDArray[np.int64]) -> Floats:
 
     A query's own row is passed over, so an answer that may hold it has to be one longer.
     """
-    found = truth.similarities(truth.without_self(rows, answer_depth(truth)))
+    found = truth.similarities(rows[truth.columns_of_others(rows, answer_depth(truth))])
     nearest = found >= truth.summary.best[:, None]
     return np.array(
         [

@@ -1,69 +1,31 @@
-"""Choosing a mechanism and a length for a budget."""
-
-import inspect
-import os
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+"""Choosing a mechanism, an ε and a length for a budget."""
 
 import numpy as np
 
-from privann.privacy.accounting import last_that_holds
-from privann.schemes.keywords import MAX_EPSILON, keywords_of
+from privann.evaluation.planning.budget import Budget
+from privann.evaluation.planning.population import (
+    LARGEST_GENERATED_SET,
+    generated_population,
+    sampled_population,
+    usable_sample,
+)
+from privann.evaluation.planning.recommendation import Recommendation
+from privann.evaluation.planning.search import Search
+from privann.evaluation.planning.simulation import Simulation, setting_of
+from privann.evaluation.trials import QUERY_KINDS, QueryBy, Way
+from privann.evaluation.truth import NEIGHBOURS
+from privann.schemes.keywords import MAX_EPSILON, MAX_ITEMS
 from privann.schemes.registry import private_schemes
 from privann.schemes.scheme import Scheme, mechanism_of
-from privann.sets.batch import Sets
-from privann.sets.convert import as_sets
+from privann.search.request import RANKS, Rank
+from privann.sets.types import SetsLike
 from privann.support import checks
 from privann.support.errors import BadValueError, warn
-from privann.support.limits import MAX_SKETCH_LENGTH
-from privann.support.progress import listening, progress
+from privann.support.files import PathLike
+from privann.support.progress import Advance, listening, progress
 
-if TYPE_CHECKING:
-    from privann.evaluation.truth import GroundTruth
-
-_LOWEST_EPSILON, _HIGHEST_EPSILON = 0.01, 20.0  # the search for an advantage stays within these
-_SMALL_SHARE = 0.05  # of a sample may fall below the min_size that is chosen for it
-# Near neighbours in real data have a similarity of about this. An error as large hides them.
-_HOPELESS_ERROR = 0.3
-_HOPELESS_GAIN = 0.05
-_RUNS = 6
-
-
-@dataclass(frozen=True)
-class Recommendation:
-    """One mechanism at its best length. ``scheme.guarantee`` has δ and the advantage.
-
-    Attributes:
-        scheme: ready to use; ``scheme.sketch_bytes`` is its size for each user.
-        error: the expected standard error of an estimated similarity.
-        recall: with a sample, the share of users whose nearest neighbour is in their top 10.
-        chance: with a sample, that share for ten users drawn at random.
-    """
-
-    scheme: Scheme
-    error: float
-    recall: float | None = None
-    chance: float | None = None
-
-    @property
-    def near_chance(self) -> bool:
-        """Whether searching will do little better than guessing."""
-        if self.recall is None or self.chance is None:
-            return self.error > _HOPELESS_ERROR
-        return self.recall - self.chance < _HOPELESS_GAIN * (1 - self.chance)
-
-    @property
-    def command(self) -> str:
-        """The command line that creates such a scheme."""
-        keywords = inspect.signature(type(self.scheme)).parameters
-        flags = [
-            f"--{name.replace('_', '-')} {str(value).removesuffix('.0')}"
-            for name in mechanism_of(self.scheme).parameters
-            if name != "seed" and (value := getattr(self.scheme, name)) != keywords[name].default
-        ]
-        return f"privann init scheme.json --mechanism {self.scheme.mechanism} {' '.join(flags)}"
+_HIGHEST_EPSILON = 20.0  # where only the advantage is limited
+_MAX_USERS = 10**12
 
 
 def plan(
@@ -71,128 +33,126 @@ def plan(
     epsilon: float | None = None,
     max_advantage: float | None = None,
     set_size: int | None = None,
-    sample: Any = None,
+    sample: SetsLike | PathLike | None = None,
     min_size: int | None = None,
     delta: float = 1e-4,
     protected_items: int = 1,
     seed: int | None = None,
+    max_exposure: float | None = None,
+    num_users: int | None = None,
+    query_by: QueryBy = "sketch",
+    rank: Rank = "estimate",
 ) -> list[Recommendation]:
-    """For each private mechanism, the best length and what to expect of it.
+    """Search mechanism, ε and length together, and recommend one setting.
+
+    Under ``max_exposure`` the setting with the highest recall is recommended. Without it, the one
+    with the least exposure that reaches four fifths of the highest recall. None is, if all are near
+    chance. docs/planning.md has the method.
 
     Args:
-        epsilon: the budget. With ``max_advantage``, the most that may be spent.
-        max_advantage: the highest acceptable advantage of an attacker, between 0 and 1. Each
-            mechanism gets the largest ε that stays within it.
-        set_size: the typical number of items in a set.
-        sample: instead of ``set_size``, public or test sets, or the path of a file of them. Recall
-            is then measured, among as many users as the sample has.
+        epsilon: the most that may be spent.
+        max_advantage: the highest acceptable advantage of an attacker, between 0 and 1. Give it,
+            ``epsilon`` or both.
+        set_size: the typical number of items in a set. The plan is then measured on generated
+            listeners, and real users will differ.
+        sample: instead of ``set_size``, public or test sets, or the path of a file of them.
         min_size: the smallest set to protect. By default ``set_size``, or a size that 95 % of the
             sample reach.
         delta, protected_items: as for a scheme.
-        seed: makes the measurement repeatable.
+        seed: makes the measurement on a sample repeatable. Without a sample it always is.
+        max_exposure: the highest acceptable exposure, from 0 to 1. No option is above it.
+        num_users: the size of the index to come; by default the sample's, or 2,000. Among more
+            users than are simulated, recall is extrapolated.
+        query_by, rank: how the index will be searched, as for ``evaluation.benchmark``.
+
+    Returns:
+        Each private mechanism at the whole budget and its best length, then up to three settings
+        from cautious to generous. If nothing is within ``max_exposure``, it warns and is empty.
+
+    Raises:
+        PrivannError: if a value is out of range, there is no budget, or there is not just one of
+            ``set_size`` and ``sample``.
+
+    Example:
+        >>> import privann
+        >>> options = privann.plan(epsilon=4, set_size=20, max_exposure=0.5, num_users=300)
+        >>> [(o.scheme.mechanism, o.exposure <= 0.5) for o in options if o.recommended]
+        [('bloom', True)]
     """
     if epsilon is None and max_advantage is None:
         raise BadValueError("give a budget: epsilon (--epsilon) or max_advantage (--max-advantage)")
     if (set_size is None) == (sample is None):
         raise BadValueError("give either a typical set_size (--set-size) or a sample (--sample)")
     most = _HIGHEST_EPSILON if epsilon is None else checks.real("epsilon", epsilon, 0, MAX_EPSILON)
+    delta = checks.real("delta", delta, 0, 1)
+    protected_items = checks.integer("protected_items", protected_items, 1, MAX_ITEMS)
+    way = Way(checks.choice("query_by", query_by, QUERY_KINDS), checks.choice("rank", rank, RANKS))
     if max_advantage is not None:
         max_advantage = checks.real("max_advantage", max_advantage, 0, 1)
+    if max_exposure is not None and not 0 < checks.real("max_exposure", max_exposure) <= 1:
+        raise BadValueError(f"max_exposure is a share, above 0 and at most 1, not {max_exposure:g}")
     if min_size is not None:
         min_size = checks.integer("min_size", min_size, 1)
+    if num_users is not None:
+        num_users = checks.integer("num_users", num_users, NEIGHBOURS + 1, _MAX_USERS)
+    if seed is not None:
+        seed = checks.integer("seed", seed, 0)
 
-    truth = None
-    if sample is None:
-        size = checks.integer("set_size", set_size, 1)
-    else:
-        from privann.evaluation.truth import GroundTruth
-
-        sets, min_size = _usable(sample, min_size)
-        truth, size = GroundTruth(sets, max_queries=1000), int(np.median(sets.sizes))
-    if min_size is not None and min_size > size:
-        raise BadValueError(f"min_size {min_size:,} is above the typical size {size:,}; lower it")
-    offered = {
-        **{"set_size": size, "min_size": min_size or size},
-        **{"delta": delta, "protected_items": protected_items},
-    }
     kinds = private_schemes()
-    found = []
-    with progress("Planning", len(kinds)) as advance, listening():
-        for kind in kinds:
-            taken: dict[str, Any] = {
-                name: value for name, value in offered.items() if name in keywords_of(kind)
-            }
-            make: Callable[..., Scheme] = partial(kind, **taken)
-            scheme = (
-                make(epsilon=most) if max_advantage is None else _within(make, most, max_advantage)
-            )
-            if truth is None:
-                found.append(Recommendation(scheme, mechanism_of(scheme).expected_error(size)))
-            else:
-                found.append(_measured(scheme, size, truth, max_advantage or 1, seed))
-            advance(1)
-    return found
-
-
-def _usable(sample: Any, min_size: int | None) -> tuple[Sets, int]:
-    """The sample's sets that every mechanism can protect, and their least size."""
-    warn(
-        "a sample must be public or test data: the plan is computed from its raw sets, and is not "
-        "private"
-    )
-    if isinstance(sample, str | os.PathLike):
-        from privann.readers import read_sets
-
-        sample = read_sets(sample)
-    sets = as_sets(sample)
-    if not sets.sizes.any():
-        raise BadValueError("the sample has no items; check how it is read with `privann info`")
-    least = min_size or int(np.quantile(sets.sizes[sets.sizes > 0], _SMALL_SHARE, method="lower"))
-    if small := np.count_nonzero(sets.sizes < least):
-        message = f"the plan leaves out {small:,} of {len(sets):,} sets, which are below {least:,}"
-        warn(f"{message} items; min_size (--min-size) moves that bound", UserWarning)
-    return sets[sets.sizes >= least], least
-
-
-def _within(make: Callable[..., Scheme], most: float, max_advantage: float) -> Scheme:
-    """The scheme with about the largest ε up to ``most`` whose advantage is acceptable."""
-
-    def largest(scheme_at: Callable[[float], Scheme], start: float, digits: int) -> Scheme:
-        epsilon = last_that_holds(
-            lambda e: e <= most and scheme_at(e).guarantee.advantage <= max_advantage,
-            *(start, most, digits),
-        )
-        if epsilon is None:
+    with progress("Planning", 2 * len(kinds) + 2) as advance, listening():
+        population = None
+        if sample is None:
+            size = checks.integer("set_size", set_size, 1)
+        else:
+            sets, min_size = usable_sample(sample, min_size)
+            size = int(np.median(sets.sizes))
+            population = sampled_population(sets, num_users)
+        if min_size is not None and min_size > size:
             raise BadValueError(
-                f"no ε from {_LOWEST_EPSILON} up keeps the advantage within {max_advantage:g}; "
-                f"raise max_advantage or lower delta"
+                f"min_size {min_size:,} is above the typical size {size:,}; lower it"
             )
-        return scheme_at(epsilon)
+        budget = Budget(most, max_advantage, delta, protected_items, size, min_size or size)
+        schemes = [budget.spent_in_full(kind) for kind in kinds]
+        if population is None:
+            if size > LARGEST_GENERATED_SET:
+                return _by_formula(schemes, size, max_exposure)
+            population, seed = generated_population(size, num_users), seed or 0
+        search = Search(budget, Simulation(population, seed), way, max_exposure)
+        advance(1)
+        return _measured(search, schemes, seed, advance)
 
-    # Half of ε bounds the advantage of a pure mechanism, so this start is nearly always safe.
-    start = max(min(max_advantage, most / 2), _LOWEST_EPSILON)
-    rough = largest(lambda epsilon: make(epsilon=epsilon), start, 1)
-    # The best length jumps as ε grows, and the advantage with it. At one length it rises smoothly.
-    return largest(lambda epsilon: _changed(rough, epsilon=epsilon), rough.guarantee.epsilon, 3)
 
-
-def _changed(scheme: Scheme, **changes: Any) -> Scheme:
-    return type(scheme)(**mechanism_of(scheme).arguments() | changes)
+def _by_formula(
+    schemes: list[Scheme], size: int, max_exposure: float | None
+) -> list[Recommendation]:
+    if max_exposure is not None:
+        raise BadValueError(
+            f"exposure has to be measured, and sets of more than {LARGEST_GENERATED_SET:,} items "
+            f"are not generated; give a sample (--sample), or leave out max_exposure"
+        )
+    return [Recommendation(scheme, mechanism_of(scheme).expected_error(size)) for scheme in schemes]
 
 
 def _measured(
-    scheme: Scheme, size: int, truth: "GroundTruth", max_advantage: float, seed: int | None
-) -> Recommendation:
-    """Keep the length that theory picks, unless half or double is clearly better on the sample."""
-    from privann.evaluation.baselines import chance
-    from privann.evaluation.benchmarking import benchmark
+    search: Search, schemes: list[Scheme], seed: int | None, advance: Advance
+) -> list[Recommendation]:
+    generated = search.simulation.population.generated
+    starts = []
+    for scheme in schemes:
+        starts.append(search.start(scheme if generated else search.best_on_sample(scheme, seed)))
+        advance(1)
+    chosen = search.chosen(search.curves(starts, advance))
+    advance(1)
 
-    length = mechanism_of(scheme).length
-    others = [n for n in (length // 2, 2 * length) if n <= MAX_SKETCH_LENGTH]
-    rivals = [_changed(scheme, **{mechanism_of(scheme).length_keyword: n}) for n in others]
-    rivals = [r for r in rivals if r.guarantee.advantage <= max_advantage]
-    first, *rest = benchmark(truth, [scheme, *rivals], runs=_RUNS, seed=seed)
-    better = [result for result in rest if result.quality.r10.low > first.quality.r10.high]
-    best = max([first, *better], key=lambda result: result.quality.r10.mean)
-    error = mechanism_of(best.scheme).expected_error(size)
-    return Recommendation(best.scheme, error, best.quality.r10.mean, chance(truth).r10.mean)
+    # A chosen setting that is one of the starts takes its place.
+    options = {setting_of(option.scheme): option for option in [*starts, *chosen]}
+    within = [option for option in options.values() if search.within_limit(option)]
+    if not within:
+        baseline = max(start.exposure_baseline or 0 for start in starts)
+        users = "generated listeners" if generated else "the sample"
+        warn(
+            f"no setting keeps the exposure within {search.max_exposure:g}: on {users}, popularity "
+            f"alone gives {baseline:.2f}; set max_exposure (--max-exposure) well above that",
+            UserWarning,
+        )
+    return within

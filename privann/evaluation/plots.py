@@ -1,8 +1,9 @@
-"""Recall against ε and against the attacker's advantage.
+"""Recall against ε, against the attacker's advantage, and against exposure.
 
 Figures are made without pyplot, so no window opens and no global state changes.
 """
 
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,13 +15,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from privann.evaluation.benchmarking import BenchmarkResult
-from privann.evaluation.report import Baselines, length_of
+from privann.evaluation.report import Baselines, exposure_baseline, length_of
 from privann.support.errors import BadValueError, printable
 from privann.support.files import PathLike, as_path, replacing
 
 _FORMATS = ("png", "svg", "pdf")
 _MARKERS = "osD^vPX"
 _LONGEST_TITLE = 100
+_WAYS = {"set": "own set", "shortlist": "re-ranked", "posterior": "posterior"}
 
 
 def plot_format(path: PathLike) -> str:
@@ -40,11 +42,12 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 
 def recall_figure(results: Sequence[BenchmarkResult], baselines: Baselines, title: str) -> Figure:
-    """R@10 with its intervals, twice: ε alone would flatter a mechanism that spends it all."""
+    """R@10 with its intervals, three times: the ways to count its price rank mechanisms apart."""
     series = _series(results)
-    legend_rows = -(-(len(series) + len(baselines)) // 3)
-    figure = Figure(figsize=(9.5, 4 + 0.22 * legend_rows), layout="constrained")
-    by_epsilon, by_advantage = figure.subplots(1, 2, sharey=True)
+    legend_rows = math.ceil((len(series) + len(baselines)) / 3)
+    figure = Figure(figsize=(11, 4 + 0.22 * legend_rows), layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    by_epsilon, by_advantage, by_exposure = panels
     for number, (label, points) in enumerate(series.items()):
         style = {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)]}
         promises = [point.scheme.guarantee for point in points]
@@ -53,13 +56,27 @@ def recall_figure(results: Sequence[BenchmarkResult], baselines: Baselines, titl
             _draw(by_epsilon, [p.epsilon for p in promises], points, **style)
         else:
             by_epsilon.axhline(points[0].quality.r10.mean, color=style["color"], linewidth=1)
+        exposures = [point.exposure.mean if point.exposure else math.nan for point in points]
+        _draw(by_exposure, exposures, points, **style)
     for (name, quality), dashes in zip(baselines.items(), cycle((":", "--"))):
-        for axes in (by_epsilon, by_advantage):
+        for axes in panels:
             axes.axhline(quality.r10.mean, color="0.35", linestyle=dashes, linewidth=1, label=name)
+    if baseline := exposure_baseline(results):
+        by_exposure.axvspan(0, baseline, color="0.92", zorder=0)
+        by_exposure.annotate(
+            "popularity alone",
+            xy=(baseline / 2, 0.97),
+            xycoords=("data", "axes fraction"),
+            rotation=90,
+            horizontalalignment="center",
+            verticalalignment="top",
+            color="0.35",
+        )
 
     by_epsilon.set(xlabel="ε", ylabel="R@10", xlim=(0, None), ylim=(0, None))
     by_advantage.set(xlabel="attacker's advantage (0 is a coin toss)", xlim=(0, 1.03))
-    for axes in (by_epsilon, by_advantage):
+    by_exposure.set(xlabel="exposure (a measured lower bound)", xlim=(0, 1.03))
+    for axes in panels:
         axes.grid(alpha=0.25)
     figure.legend(
         *by_advantage.get_legend_handles_labels(),
@@ -88,11 +105,8 @@ def _series(results: Sequence[BenchmarkResult]) -> dict[str, list[BenchmarkResul
     """Results by the label of their line, in order of ε."""
     groups = defaultdict(list)
     for result in results:
-        notes = [
-            *["not private"] * (not result.scheme.private),
-            *["own set"] * (result.query_by == "set"),
-            *[result.rank] * (result.rank != "estimate"),
-        ]
+        notes = [] if result.scheme.private else ["not private"]
+        notes += [_WAYS[way] for way in (result.query_by, result.rank) if way in _WAYS]
         groups[type(result.scheme).__name__, *notes].append(result)
     series = defaultdict(list)
     for (name, *notes), group in groups.items():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import Any
 
 from privann.evaluation.baselines import chance, same_answer
@@ -28,7 +29,10 @@ def full_rows(
 ) -> list[Row]:
     """Every figure under its own key. What does not apply to a baseline is None."""
     shared = {"users": len(truth.sets), "queries": len(truth), "k": truth.k}
-    rows = [{**_setting(result), **shared, **_figures(result.quality)} for result in results]
+    rows = [
+        {**_setting(result), **shared, **_figures(result.quality), **_exposure(result)}
+        for result in results
+    ]
     for name, quality in baselines.items():
         rows.append({**dict.fromkeys(rows[0]), "mechanism": name, **shared, **_figures(quality)})
     return rows
@@ -58,12 +62,21 @@ def short_rows(
                 "bytes": result.scheme.sketch_bytes,
                 **{way.replace("_", " "): getattr(result, way) for way in ways},
                 "advantage": rounded_up(promise.advantage),
-                **cells(result.quality, False),
+                "exposure": None if result.exposure is None else f"{result.exposure.mean:.3f}",
+                **cells(result.quality, exact=False),
             }
         )
     for name, quality in baselines.items():
-        rows.append({**dict.fromkeys(rows[0]), "mechanism": name, **cells(quality, True)})
+        rows.append({**dict.fromkeys(rows[0]), "mechanism": name, **cells(quality, exact=True)})
+        if name == "chance" and (baseline := exposure_baseline(results)) is not None:
+            rows[-1]["exposure"] = f"{baseline:.3f}"
     return rows
+
+
+def exposure_baseline(results: Sequence[BenchmarkResult]) -> float | None:
+    """What popularity alone exposes, as a mean over the results that measured it."""
+    found = [r.exposure_baseline for r in results if r.exposure_baseline is not None]
+    return fmean(found) if found else None
 
 
 def margin(measure: Measure) -> float:
@@ -94,8 +107,17 @@ def _setting(result: BenchmarkResult) -> Row:
 
 
 def _figures(quality: Quality) -> Row:
-    return {
-        name + suffix: None if math.isnan(value) else value
-        for name, measure in vars(quality).items()
-        for suffix, value in (("", measure.mean), ("_low", measure.low), ("_high", measure.high))
-    }
+    row: Row = {}
+    for name, measure in vars(quality).items():
+        row |= _with_bounds(name, measure)
+    return row
+
+
+def _exposure(result: BenchmarkResult) -> Row:
+    row = _with_bounds("exposure", result.exposure or Measure(math.nan, math.nan, math.nan))
+    return {**row, "exposure_baseline": result.exposure_baseline}
+
+
+def _with_bounds(name: str, measure: Measure) -> Row:
+    values = {name: measure.mean, f"{name}_low": measure.low, f"{name}_high": measure.high}
+    return {key: None if math.isnan(value) else value for key, value in values.items()}

@@ -22,6 +22,7 @@ NEIGHBOURS = 10  # the paper judges queries, and Approx, by the ten nearest
 _BLOCK_CELLS = 1 << 22
 _TRIED_PER_QUERY = 20  # where hardly anyone qualifies, trying everyone would take quadratic time
 _TIES_KEPT = 64
+_HIGHEST_KEPT = 100
 
 Counts = NDArray[np.integer[Any]]
 
@@ -37,6 +38,7 @@ class Summary(NamedTuple):
     tied_with_best: NDArray[np.int64]
     reaching_kth: NDArray[np.int64]
     nearest_rows: NDArray[np.int64]  # the first few that are tied with the best, padded with −1
+    highest: Floats  # the first hundred similarities or so, in falling order
 
 
 class GroundTruth:
@@ -125,12 +127,11 @@ class GroundTruth:
         )
         return _jaccard(shared, self.queries.sizes[:, None], self.sets.sizes[rows])
 
-    def without_self(self, rows: NDArray[np.int64], depth: int) -> NDArray[np.int64]:
-        """The first ``depth`` of each query's rows, other than the query's own."""
-        if not self.held_out:
-            own = rows == self.query_rows[:, None]
-            rows = np.take_along_axis(rows, np.argsort(own, axis=1, kind="stable"), axis=1)
-        return rows[:, : min(depth, self.others)]
+    def columns_of_others(self, rows: NDArray[np.int64], depth: int) -> tuple[Counts, Counts]:
+        """The index that takes the first ``depth`` of each query's rows, other than its own."""
+        own = np.zeros(rows.shape, bool) if self.held_out else rows == self.query_rows[:, None]
+        columns = np.argsort(own, axis=1, kind="stable")[:, : min(depth, self.others)]
+        return np.arange(len(rows))[:, None], columns
 
     def _require_enough(self, candidates: Sets) -> None:
         depth = max(self.k, NEIGHBOURS)
@@ -150,7 +151,7 @@ class GroundTruth:
         parts = []
         missing = wanted
         closest = 0.0
-        depth = max(self.k, NEIGHBOURS)
+        depth = max(self.k, min(_HIGHEST_KEPT, self.others))
         with progress("Finding true neighbours", wanted) as advance:
             for positions, similarities in self._blocks(asking, order):
                 top = -np.sort(np.partition(-similarities, depth - 1, axis=1)[:, :depth], axis=1)
@@ -205,6 +206,7 @@ class GroundTruth:
             tied_with_best=tied.sum(axis=1),
             reaching_kth=reaching.sum(axis=1),
             nearest_rows=nearest_rows,
+            highest=top,
         )
 
 

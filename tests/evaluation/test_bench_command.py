@@ -45,18 +45,17 @@ def bench(capsys):
 
 def test_json_has_every_combination_with_its_guarantee(bench, plays):
     flags = "--mechanism rr --mechanism bloom --mechanism minhash --epsilon 2 --epsilon 8"
-    printed = bench(
-        plays,
-        flags,
-        *["--num-hashes", "8", "--num-hashes", "24", "--min-size", "20", "--format", "json"],
-    )
+    printed = bench(plays, f"{flags} --num-hashes 8 --num-hashes 24 --min-size 20 --format json")
     rows = json.loads(printed.out)
     chosen = [RRBloom(epsilon=epsilon, set_size=20).num_bits for epsilon in (2, 8)]
     assert [(row["mechanism"], row["epsilon"], row["length"]) for row in rows] == [
         *(("rr", epsilon, length) for epsilon in (2, 8) for length in (8, 24)),
-        *(("bloom", 2, chosen[0]), ("bloom", 8, chosen[1])),
-        *(("minhash", None, 8), ("minhash", None, 24)),
-        *(("chance", None, None), ("same answer", None, None)),
+        ("bloom", 2, chosen[0]),
+        ("bloom", 8, chosen[1]),
+        ("minhash", None, 8),
+        ("minhash", None, 24),
+        ("chance", None, None),
+        ("same answer", None, None),
     ]
     promise = RRMinHash(epsilon=2, min_size=20, num_hashes=24).guarantee
     assert (rows[1]["delta"], rows[1]["advantage"]) == (promise.delta, promise.advantage)
@@ -65,16 +64,23 @@ def test_json_has_every_combination_with_its_guarantee(bench, plays):
     assert (rows[6]["private"], rows[6]["advantage"]) == (False, 1)
     assert all(row["r10_low"] <= row["r10"] <= row["r10_high"] for row in rows)
     assert {(row["users"], row["queries"]) for row in rows} == {(150, 30)}
+    assert rows[0]["exposure_baseline"] < rows[4]["exposure"] < rows[5]["exposure"]
+    assert ",".join(rows[0]) == (
+        "mechanism,private,epsilon,delta,advantage,length,bytes,query_by,rank,runs,users,queries,k,"
+        "r10,r10_low,r10_high,r50,r50_low,r50_high,r100,r100_low,r100_high,approx,approx_low,"
+        "approx_high,recall,recall_low,recall_high,exposure,exposure_low,exposure_high,"
+        "exposure_baseline"
+    )
     assert "Left out 1 of 151 users" in printed.err
 
 
 def test_the_three_formats_agree(bench, plays):
-    flags = f"{BLOOM} --query-by sketch --query-by set -k 5"
+    flags = f"{BLOOM} --query-by sketch --query-by shortlist -k 5"
     exact = json.loads(bench(plays, flags, "--format", "json").out)
     sheet = list(csv.DictReader(io.StringIO(bench(plays, flags, "--format", "csv").out)))
     header, _, *lines = bench(plays, flags).out.splitlines()
     assert [float(row["recall"]) for row in sheet] == [row["recall"] for row in exact]
-    assert "advantage  R@10" in header
+    assert "advantage  exposure  R@10" in header
     assert header.endswith("recall@5")
     for row, line in zip(exact, lines, strict=False):
         assert line.startswith(row["mechanism"])
@@ -102,9 +108,9 @@ def test_ann_benchmarks_asks_with_its_test_sets_and_ignores_its_truth(bench, tmp
 def test_a_plot_shows_a_file_name_as_it_is_and_is_not_overwritten(bench, plays, tmp_path):
     odd, plot = plays.rename(tmp_path / "$x^{$ 歌.csv"), tmp_path / "recall.svg"
     with matplotlib.rc_context({"svg.fonttype": "none"}):
-        bench(odd, BLOOM, *["--mechanism", "minhash", "--num-hashes", "8", "--plot"], plot)
+        bench(odd, f"{BLOOM} --mechanism minhash --num-hashes 8 --plot", plot)
     drawn = plot.read_text(encoding="utf-8")
-    for text in (odd.name, "RRBloom, length 256", "not private", "same answer", "advantage"):
+    for text in (odd.name, "RRBloom, length 256", "not private", "same answer", "exposure"):
         assert text in drawn
 
     plot = tmp_path / "recall.png"
@@ -129,7 +135,7 @@ def test_a_plot_shows_a_file_name_as_it_is_and_is_not_overwritten(bench, plays, 
         (f"{BLOOM} --min-similarity 0.99", "no query qualifies"),
         (f"{BLOOM} -k 500", "at least 501 users"),
         (f"{BLOOM} --query-by name", "must be one of"),
-        ("--mechanism noisy --epsilon 4 --rank posterior", "no posterior"),
+        ("--mechanism minhash --num-hashes 8 --rank posterior", "no posterior"),
         (f"{BLOOM} --plot recall.gif", ".png, .svg or .pdf"),
     ],
 )

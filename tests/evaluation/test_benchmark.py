@@ -3,11 +3,13 @@
 import dataclasses
 import warnings
 
+import numpy as np
 import pytest
 
 import privann
 from privann import MinHash, RRBloom, RRMinHash
-from privann.evaluation import GroundTruth, benchmark, chance, listeners
+from privann.evaluation import GroundTruth, benchmark, chance, exposure, listeners, trials
+from privann.schemes.scheme import with_seed
 
 BOTH = ("sketch", "set")
 
@@ -51,10 +53,39 @@ def test_a_users_own_set_does_better_than_their_sketch(truth):
 
 def test_the_posterior_is_measured_where_there_is_one(sets):
     schemes = MinHash(num_hashes=8), RRBloom(epsilon=2, num_bits=128)
-    truth, ranks = GroundTruth(sets, max_queries=60), ("estimate", "posterior")
+    truth = GroundTruth(sets, max_queries=60)
+    ranks = ("estimate", "posterior")
     plain, estimate, posterior = benchmark(truth, schemes, rank=ranks, runs=2, seed=0)
     assert (plain.rank, estimate.rank, posterior.rank) == ("estimate", *ranks)
     assert posterior.quality.approx.mean > estimate.quality.approx.mean
+
+
+def test_a_shortlist_is_reordered_and_no_more(sets):
+    truth, scheme = GroundTruth(sets, max_queries=60), RRBloom(epsilon=2, num_bits=128)
+    by_id, reranked = benchmark(truth, scheme, query_by=("sketch", "shortlist"), runs=3, seed=0)
+    assert reranked.quality.r100 == by_id.quality.r100
+    assert reranked.quality.r10.mean > by_id.quality.r10.mean + 0.1
+    with pytest.raises(privann.PrivannError, match="held out of the index"):
+        benchmark(GroundTruth(sets[60:], sets[:60]), scheme, query_by="shortlist")
+
+
+def test_exposure_stands_beside_recall_and_does_not_change_it(truth):
+    scheme = RRBloom(epsilon=3, num_bits=256)
+    (result,) = benchmark(truth, scheme, seed=0)
+    alone = [exposure(truth.sets, with_seed(scheme, n), seed=n) for n in range(6)]
+    assert result.exposure.mean == pytest.approx(np.mean([e.precision for e in alone]), abs=0.03)
+    assert result.exposure_baseline == pytest.approx(np.mean([e.baseline for e in alone]), abs=0.02)
+    (without,) = benchmark(truth, scheme, seed=0, exposure=False)
+    assert (without.exposure, without.quality) == (None, result.quality)
+
+
+@pytest.mark.parametrize("query_by", BOTH)
+def test_scoring_every_pair_gives_the_scores_of_the_index(sets, query_by):
+    truth, scheme = GroundTruth(sets, max_queries=60), RRBloom(epsilon=2, num_bits=128)
+    way = trials.Way(query_by)
+    indexed = trials.Trial(truth, scheme, np.random.default_rng(0), 1).answers([way])[way]
+    direct = trials.scored_directly(truth, scheme, query_by == "set", np.random.default_rng(0))
+    assert np.array_equal(direct.scores, indexed.scores)
 
 
 def test_every_run_has_other_hashes_and_other_noise(truth, monkeypatch):

@@ -80,11 +80,14 @@ def test_the_baseline_is_the_share_of_the_ten_most_popular_items():
 
 
 @pytest.mark.parametrize("scheme", [RRBloom(epsilon=3, num_bits=128), MinHash(num_hashes=40)])
-def test_leaving_rare_items_out_of_the_guesses_costs_little(sets, scheme, monkeypatch):
-    whole = exposure(sets, with_seed(scheme, 0), seed=0)
-    monkeypatch.setattr(exposing, "_MAX_CATALOGUE", 400)
-    assert exposure(sets, with_seed(scheme, 0), seed=0).precision == pytest.approx(
-        whole.precision, abs=0.02
+def test_leaving_rare_items_out_of_the_guesses_costs_little(sets, scheme):
+    def precision(effort):
+        random = np.random.default_rng(0)
+        split = exposing.Split(sets, random, effort)
+        return split.exposure(mechanism_of(with_seed(scheme, 0)), random).precision
+
+    assert precision(exposing.Effort(items=400)) == pytest.approx(
+        precision(exposing.FULL), abs=0.02
     )
 
 

@@ -1,54 +1,128 @@
+"""The planner's options, against fresh measurements and against the schemes that it has offered."""
+
 import math
-import shlex
 
 import pytest
 
 import privann
-from privann import PrivacyWarning, PrivannError, RRBloom, load_scheme
-from privann.cli import main
+from privann import PrivacyWarning, PrivannError, RRBloom
 from privann.evaluation import GroundTruth, benchmark, listeners
-from privann.schemes.scheme import with_seed
+from privann.evaluation.planning.choice import Curve, Point, choose
+from privann.evaluation.planning.population import sampled_population
+from privann.evaluation.planning.simulation import Simulation
+from privann.evaluation.trials import Way
+from privann.schemes.scheme import mechanism_of, with_seed
 from tests.helpers import overlapping_pairs, seeded_sketch
 
+FEW = 300  # users, so that a plan takes a fraction of a second
 
-def by_mechanism(**arguments):
-    return {option.scheme.mechanism: option for option in privann.plan(**arguments)}
+
+def recommended(options):
+    (option,) = (option for option in options if option.recommended)
+    return option
+
+
+def on_sample(sample, **arguments):
+    with pytest.warns(PrivacyWarning, match="public or test data"):
+        return privann.plan(sample=sample, seed=1, **arguments)
+
+
+@pytest.fixture(scope="module")
+def generous():
+    return privann.plan(epsilon=8, set_size=20, num_users=FEW)
+
+
+def test_the_first_three_options_spend_the_whole_budget(generous):
+    schemes = [option.scheme for option in generous[:3]]
+    assert [(s.mechanism, s.epsilon, mechanism_of(s).length) for s in schemes] == [
+        ("rr", 8, 23),
+        ("noisy", 8, 13),
+        ("bloom", 8, 5824),
+    ]
+    assert [option.near_chance for option in generous[:3]] == [True, True, False]
+
+
+def test_without_a_limit_most_of_the_recall_is_had_for_far_less_exposure(generous):
+    option, utmost = recommended(generous), generous[2]
+    assert option.recall > 0.7 * utmost.recall
+    assert option.exposure < utmost.exposure - 0.3
+    assert (option.generated, option.num_users, option.measured_users) == (True, FEW, FEW)
+    cautious, *_, boldest = generous[3:]
+    assert cautious.exposure < option.exposure < boldest.exposure
+    assert cautious.recall < option.recall < boldest.recall
 
 
 def test_the_expected_error_is_the_measured_one():
     x, y = overlapping_pairs(4000, 55, 10)  # a similarity of 0.1
-    options = by_mechanism(epsilon=6, set_size=55)
-    assert list(options) == ["rr", "noisy", "bloom"]
-    for option in options.values():
+    for option in privann.plan(epsilon=6, set_size=55, num_users=50)[:3]:
         scheme = with_seed(option.scheme, 1)
         scores = scheme.estimate(seeded_sketch(scheme, x, seed=1), seeded_sketch(scheme, y, seed=2))
         assert scores.std() == pytest.approx(option.error, rel=0.1)
 
 
-def test_the_command_creates_the_planned_scheme(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for option in privann.plan(
-        epsilon=2.5, set_size=30, min_size=10, delta=1e-6, protected_items=2
-    ):
-        with pytest.raises(SystemExit, match="0"):
-            main([*shlex.split(option.command)[1:], "--force"])
-        assert with_seed(load_scheme("scheme.json"), 1) == with_seed(option.scheme, 1)
-
-
 def test_each_mechanism_gets_about_the_largest_budget_within_an_advantage():
-    options = by_mechanism(max_advantage=0.1, set_size=20)
-    assert all(0.09 < option.scheme.guarantee.advantage <= 0.1 for option in options.values())
-    assert options["bloom"].scheme.epsilon == pytest.approx(2 * math.atanh(0.1), abs=2e-3)
-    capped = by_mechanism(max_advantage=0.9, epsilon=1.5, set_size=20)
-    assert {option.scheme.epsilon for option in capped.values()} == {1.5}
+    options = privann.plan(max_advantage=0.1, set_size=20, num_users=FEW)
+    assert all(0.09 < option.scheme.guarantee.advantage <= 0.1 for option in options)
+    assert options[2].scheme.epsilon == pytest.approx(2 * math.atanh(0.1), abs=2e-3)
+    assert not any(option.recommended for option in options)
+    capped = privann.plan(max_advantage=0.9, epsilon=1.5, set_size=20, num_users=FEW)
+    assert {option.scheme.epsilon for option in capped[:3]} == {1.5}
 
 
-def test_it_says_when_a_setting_is_near_chance_with_and_without_a_sample():
-    with pytest.warns(PrivacyWarning, match="public or test data"):
-        measured = by_mechanism(epsilon=2.5, sample=listeners(600, 20), seed=1)
-    for options in (measured, by_mechanism(epsilon=2.5, set_size=20)):
-        assert [option.near_chance for option in options.values()] == [True, True, False]
-    assert measured["bloom"].recall > 10 * measured["bloom"].chance
+def test_a_limit_on_exposure_holds_on_fresh_seeds_and_is_used_up():
+    sample = listeners(FEW, 20, seed=5)
+    options = on_sample(sample, epsilon=3, max_exposure=0.5)
+    assert all(option.exposure <= 0.5 for option in options)
+    option = recommended(options)
+    assert option.recall == max(other.recall for other in options)
+    (fresh,) = benchmark(GroundTruth(sample), option.scheme, runs=12, seed=2)
+    assert 0.46 < fresh.exposure.mean < 0.52
+    assert fresh.quality.r10.mean == pytest.approx(option.recall, abs=0.04)
+
+
+def test_a_limit_below_what_popularity_gives_away_leaves_nothing():
+    with pytest.warns(UserWarning, match="popularity alone gives 0.[23]"):
+        assert privann.plan(epsilon=2, set_size=20, num_users=FEW, max_exposure=0.05) == []
+
+
+def test_recall_is_that_of_the_way_of_searching():
+    def recall(**way):
+        return privann.plan(epsilon=1.5, set_size=20, num_users=150, **way)[2].recall
+
+    assert recall() + 0.1 < min(recall(query_by="shortlist"), recall(query_by="set"))
+
+
+@pytest.mark.parametrize(("epsilon", "num_bits"), [(2, 128), (3, 128), (10, 2048)])
+def test_recall_in_a_larger_crowd_is_near_that_of_a_real_one(epsilon, num_bits):
+    scheme, crowd = RRBloom(epsilon=epsilon, num_bits=num_bits), listeners(8000, 20)
+    planned = Simulation(sampled_population(listeners(500, 20), 8000), seed=0).recall(scheme, Way())
+    truth = GroundTruth(crowd, max_queries=300)
+    (real,) = benchmark(truth, scheme, runs=2, seed=0, exposure=False)
+    assert real.quality.r10.mean - 0.12 < planned < real.quality.r10.mean + 0.05
+
+
+def test_sets_too_large_to_generate_get_the_formulas_alone(monkeypatch):
+    monkeypatch.setattr("privann.evaluation.planner.LARGEST_GENERATED_SET", 10)
+    options = privann.plan(epsilon=4, set_size=20)
+    assert [(option.recall, option.recommended) for option in options] == [(None, False)] * 3
+    with pytest.raises(PrivannError, match="give a sample"):
+        privann.plan(epsilon=4, set_size=20, max_exposure=0.5)
+
+
+def curve(epsilon, *points):
+    scheme = RRBloom(epsilon=epsilon, num_bits=8)
+    return Curve([Point(scheme, *point) for point in points])
+
+
+def test_the_rule_on_curves_worked_out_on_paper():
+    # At 128 bits, halfway in the logarithm, the first has a recall of 0.8 and an exposure of 0.4.
+    short = curve(4, (64, 0.6, 0.3), (256, 1.0, 0.5))
+    long = curve(2, (256, 0.3, 0.35), (1024, 0.85, 0.6))
+    assert choose([short, long], None).recommended[1:] == pytest.approx((128, 0.8, 0.4))
+    assert choose([short, long], 0.4).recommended.length == 128
+    assert choose([short, long], 0.29) is None
+    saturated = [curve(epsilon, (64, 0.9, 1.0)) for epsilon in (8, 2, 4)]
+    assert choose(saturated, None).recommended.epsilon == 2
 
 
 @pytest.mark.parametrize(
@@ -60,8 +134,16 @@ def test_it_says_when_a_setting_is_near_chance_with_and_without_a_sample():
         ({"max_advantage": 1.5, "set_size": 20}, "max_advantage must be"),
         ({"max_advantage": 1e-9, "set_size": 20}, "raise max_advantage"),
         ({"epsilon": 4, "set_size": 20, "min_size": 30}, "above the typical size"),
+        ({"epsilon": 4, "set_size": 20, "max_exposure": 40}, "max_exposure is a share"),
+        ({"epsilon": 4, "set_size": 20, "num_users": 5}, "num_users must be"),
+        ({"epsilon": 4, "set_size": 20, "rank": "best"}, "rank must be one of"),
+        ({"epsilon": 4, "set_size": 20, "query_by": "id"}, "query_by must be one of"),
+        ({"epsilon": 4, "sample": [{1}, {2}]}, "at least 11 users"),
+        ({"epsilon": 4, "sample": [{n} for n in range(20)]}, "none shares items"),
+        ({"epsilon": 4, "sample": [{1}] * 20, "min_size": 2}, "above the sample's largest"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::privann.PrivacyWarning")
 def test_an_incomplete_or_impossible_request_is_refused(arguments, message):
     with pytest.raises(PrivannError, match=message):
         privann.plan(**arguments)
@@ -72,5 +154,16 @@ def test_the_chosen_length_is_near_the_best_on_last_fm(data_dir, epsilon):
     sets = privann.read_sets(data_dir / "hetrec-lastfm-2k" / "user_artists.dat", top=20)
     sweep = [RRBloom(epsilon=epsilon, num_bits=bits) for bits in (64, 128, 256, 512, 1024)]
     schemes = [RRBloom(epsilon=epsilon, set_size=20), *sweep]
-    chosen, *others = benchmark(GroundTruth(sets[sets.sizes == 20]), schemes, runs=4, seed=1)
+    chosen, *others = benchmark(
+        GroundTruth(sets[sets.sizes == 20]), schemes, runs=4, seed=1, exposure=False
+    )
     assert chosen.quality.r10.mean >= 0.9 * max(other.quality.r10.mean for other in others)
+
+
+def test_the_recommendation_on_last_fm(data_dir):
+    sets = privann.read_sets(data_dir / "hetrec-lastfm-2k" / "user_artists.dat", top=20)
+    sets = sets[sets.sizes == 20]
+    option = recommended(on_sample(sets, epsilon=4, max_exposure=0.4))
+    (fresh,) = benchmark(GroundTruth(sets), option.scheme, seed=2)
+    assert fresh.quality.r10.mean >= 0.66
+    assert fresh.exposure.mean <= 0.42

@@ -1,0 +1,78 @@
+"""One option of a plan."""
+
+from dataclasses import dataclass
+
+from privann.evaluation.planning.outlook import HOPELESS_ERROR
+from privann.evaluation.trials import QueryBy
+from privann.schemes.keywords import keywords_of
+from privann.schemes.scheme import Scheme, mechanism_of
+from privann.search.request import Rank
+from privann.support.errors import flag
+
+_HOPELESS_GAIN = 0.05
+
+
+def no_better_than_chance(recall: float, chance: float) -> bool:
+    """Whether a search finds at most a twentieth of the neighbours that guessing misses."""
+    return recall - chance <= _HOPELESS_GAIN * (1 - chance)
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """A setting, what it gives and what it gives away. ``scheme.guarantee`` has the advantage.
+
+    The measured figures are None only where sets are too large to be generated.
+
+    Attributes:
+        scheme: ready to use; ``scheme.sketch_bytes`` is its size for each user.
+        error: the expected standard error of an estimated similarity.
+        recall: the share of users whose nearest neighbour is in their top 10.
+        chance: that share for ten users drawn at random.
+        exposure: the ``precision`` of ``evaluation.exposure``, a measured lower bound. None also
+            if no attack is known for the mechanism.
+        exposure_baseline: what the same guesses reach without any sketch.
+        recommended: true for at most one option of a plan.
+        query_by, rank: the way of searching that ``recall`` assumes.
+        num_users: the size of the index that ``recall`` is for.
+        measured_users: how many were simulated. If they are fewer, ``recall`` is extrapolated.
+        generated: whether they were generated listeners, for want of a sample.
+
+    Example:
+        >>> import privann
+        >>> option = privann.Recommendation(privann.RRBloom(epsilon=4, num_bits=128), error=0.07)
+        >>> option.command
+        'privann init scheme.json --mechanism bloom --epsilon 4 --num-bits 128'
+    """
+
+    scheme: Scheme
+    error: float
+    recall: float | None = None
+    chance: float | None = None
+    exposure: float | None = None
+    exposure_baseline: float | None = None
+    recommended: bool = False
+    query_by: QueryBy = "sketch"
+    rank: Rank = "estimate"
+    num_users: int | None = None
+    measured_users: int | None = None
+    generated: bool = False
+
+    @property
+    def near_chance(self) -> bool:
+        """Whether searching will do little better than guessing."""
+        noisy = self.error > HOPELESS_ERROR
+        if self.recall is None or self.chance is None:
+            return noisy
+        # Generated listeners are easier to tell apart than real users, so they cannot acquit.
+        return no_better_than_chance(self.recall, self.chance) or (self.generated and noisy)
+
+    @property
+    def command(self) -> str:
+        """The command line that creates such a scheme."""
+        keywords = keywords_of(type(self.scheme))
+        flags = [
+            f"{flag(name)} {str(value).removesuffix('.0')}"
+            for name, value in mechanism_of(self.scheme).arguments().items()
+            if name != "seed" and value != keywords[name].default
+        ]
+        return f"privann init scheme.json --mechanism {self.scheme.mechanism} {' '.join(flags)}"

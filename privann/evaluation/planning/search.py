@@ -1,0 +1,167 @@
+"""The search over mechanism, ε and length."""
+
+import dataclasses
+from dataclasses import dataclass
+
+from privann.evaluation.benchmarking import benchmark
+from privann.evaluation.planning.budget import Budget
+from privann.evaluation.planning.choice import Choice, Curve, Point, choose
+from privann.evaluation.planning.outlook import hopeless, suited_sizes
+from privann.evaluation.planning.recommendation import Recommendation, no_better_than_chance
+from privann.evaluation.planning.simulation import SAMPLE_RUNS, Simulation, setting_of
+from privann.evaluation.trials import Way, rank_for
+from privann.schemes.scheme import Scheme, mechanism_of
+from privann.support.progress import Advance
+
+_SHORTEST = 8
+_PLATEAU = 0.95  # while recall stays above this share of the best, lengths are tried further apart
+_CORRECTIONS = 4
+
+
+@dataclass(frozen=True)
+class Search:
+    """Tries settings within a budget, for one way of asking and ranking."""
+
+    budget: Budget
+    simulation: Simulation
+    way: Way
+    max_exposure: float | None
+
+    def best_on_sample(self, scheme: Scheme, seed: int | None) -> Scheme:
+        """Keep the length that theory picks, unless half or double is clearly better."""
+        length = mechanism_of(scheme).length
+        rivals = filter(None, (self.budget.resized(scheme, n) for n in (length // 2, 2 * length)))
+        truth = self.simulation.population.truth
+        first, *rest = benchmark(
+            truth, [scheme, *rivals], runs=SAMPLE_RUNS, seed=seed, exposure=False
+        )
+        better = [result for result in rest if result.quality.r10.low > first.quality.r10.high]
+        return max([first, *better], key=lambda result: result.quality.r10.mean).scheme
+
+    def start(self, scheme: Scheme) -> Recommendation:
+        """A mechanism at the whole budget.
+
+        A plan without a sample has seconds, so it fits no prior where one could change little.
+        """
+        if self.way.rank == "posterior" and self.simulation.population.generated:
+            by_estimate = dataclasses.replace(self, way=Way(self.way.query_by)).option(scheme)
+            if by_estimate.near_chance or (by_estimate.recall or 0) > _PLATEAU:
+                return by_estimate
+        return self.option(scheme)
+
+    def option(self, scheme: Scheme) -> Recommendation:
+        """A scheme with all of its figures, measured."""
+        simulation, population = self.simulation, self.simulation.population
+        exposure = simulation.exposure(scheme)
+        return Recommendation(
+            scheme=scheme,
+            error=mechanism_of(scheme).expected_error(self.budget.set_size),
+            recall=simulation.recall(scheme, self.way),
+            chance=simulation.chance,
+            exposure=None if exposure is None else exposure.precision,
+            exposure_baseline=None if exposure is None else exposure.baseline,
+            query_by=self.way.query_by,
+            rank=rank_for(scheme, self.way.rank),
+            num_users=population.num_users,
+            measured_users=len(population.truth.sets),
+            generated=population.generated,
+        )
+
+    def within_limit(self, option: Recommendation) -> bool:
+        if self.max_exposure is None:
+            return True
+        return option.exposure is not None and option.exposure <= self.max_exposure
+
+    def curves(self, starts: list[Recommendation], advance: Advance) -> list[Curve]:
+        """From each start, lower ε step by step for as long as that gives a setting worth showing.
+
+        A slow way of searching is tried only at the ε that a quick one has chosen.
+        """
+        quick = Way() if self.way.query_by == "shortlist" else Way(self.way.query_by)
+        curves: list[Curve] = []
+        for start in sorted(starts, key=lambda start: start.recall or 0, reverse=True):
+            scheme = None if start.near_chance or start.exposure is None else start.scheme
+            while scheme is not None:
+                # The length with the least error is that for two sketches. A set can use more.
+                longest = mechanism_of(scheme).length * (2 if quick.query_by == "set" else 1)
+                curves.append(self._curve(scheme, longest, quick, curves))
+                choice = choose(curves, self.max_exposure)
+                if choice and all(point.scheme is not scheme for point in choice.shown):
+                    break
+                scheme = self.budget.next_lower(scheme)
+                if scheme and hopeless(mechanism_of(scheme), self.budget.set_size):
+                    break
+            advance(1)
+        if self.way.slow and (choice := choose(curves, self.max_exposure)):
+            longest = 2 * choice.shown[-1].length
+            return [self._curve(choice.recommended.scheme, longest, self.way, [])]
+        return curves
+
+    def chosen(self, curves: list[Curve]) -> list[Recommendation]:
+        """The settings to show, measured in full. One is recommended, if any deserves it."""
+        choice = self._confirmed(curves)
+        if choice is None:
+            return []
+        place = choice.shown.index(choice.recommended)
+        points = list(choice.shown)
+        if self.way.slow and self.simulation.population.generated:  # save the time of two runs
+            points = [curves[0].nearest_measured(point) for point in points]
+            points[place] = choice.recommended
+        options = [self.option(self._scheme_at(point)) for point in points]
+        for number in range(place, len(options)):
+            option = options[number]
+            if self._usable(option) and suited_sizes(mechanism_of(option.scheme)):
+                options[number] = dataclasses.replace(option, recommended=True)
+                break
+        distinct = {setting_of(o.scheme): o for o in sorted(options, key=lambda o: o.recommended)}
+        return sorted(filter(self._usable, distinct.values()), key=lambda o: o.exposure or 0)
+
+    def _usable(self, option: Recommendation) -> bool:
+        return self.within_limit(option) and not option.near_chance
+
+    def _confirmed(self, curves: list[Curve]) -> Choice | None:
+        """Choose again under a lower limit, while the choice measures above the true limit."""
+        limit = self.max_exposure
+        choice = choose(curves, limit)
+        for _ in range(_CORRECTIONS):
+            if choice is None or self.max_exposure is None:
+                break
+            found = self.simulation.exposure(self._scheme_at(choice.recommended))
+            if found is None or found.precision <= self.max_exposure:
+                break
+            limit = choice.recommended.exposure - (found.precision - self.max_exposure)
+            choice = choose(curves, limit)
+        return choice
+
+    def _scheme_at(self, point: Point) -> Scheme:
+        """The point's scheme, or the next shorter one if its advantage is above the budget."""
+        for length in range(point.length, 0, -_SHORTEST):
+            if scheme := self.budget.resized(point.scheme, length):
+                return scheme
+        return point.scheme
+
+    def _curve(self, scheme: Scheme, length: int, way: Way, others: list[Curve]) -> Curve:
+        """Shorten a scheme until it is below the most cautious setting that would be shown."""
+        points: list[Point] = []
+        while length >= _SHORTEST or (length and not points):
+            step = 2
+            resized = self.budget.resized(scheme, length)
+            if resized and (exposure := self.simulation.exposure(resized)):
+                recall = self.simulation.recall(resized, way, rough=True)
+                points.insert(0, Point(scheme, length, recall, exposure.precision))
+                if self._too_cautious(points, others):
+                    break
+                best = 1 if len(points) == 1 else max(point.recall for point in points)
+                if recall > _PLATEAU * best:
+                    step = 4
+            length //= step
+        return Curve(points)
+
+    def _too_cautious(self, points: list[Point], others: list[Curve]) -> bool:
+        shortest = points[0]
+        if shortest.length > mechanism_of(shortest.scheme).length:
+            return False
+        if no_better_than_chance(shortest.recall, self.simulation.chance):
+            return True
+        choice = choose([*others, Curve(points)], self.max_exposure)
+        return choice is not None and shortest.recall < choice.shown[0].recall

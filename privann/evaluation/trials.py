@@ -1,0 +1,136 @@
+"""One run of a scheme under fresh seeds, through the real sketching code and the real index."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.evaluation.measures import answer_depth
+from privann.evaluation.truth import GroundTruth
+from privann.schemes.estimator import Floats
+from privann.schemes.scheme import Scheme, hash_queries, mechanism_of, with_seed
+from privann.schemes.sketches import Sketches
+from privann.search.index import Index
+from privann.search.request import Rank, SearchOptions
+from privann.search.reranking.shortlist import reranked
+from privann.search.results import Results
+from privann.sets.batch import Sets
+from privann.sets.ids import Ids
+from privann.support.errors import PrivacyWarning
+from privann.support.threads import spans
+
+QueryBy = Literal["sketch", "set", "shortlist"]
+QUERY_KINDS: tuple[QueryBy, ...] = get_args(QueryBy)
+
+_SHORTLIST_BYTES = 1 << 27  # held at once
+_SCORED_BYTES = 1 << 20
+
+
+class Way(NamedTuple):
+    """How users ask, and how the index ranks."""
+
+    query_by: QueryBy = "sketch"
+    rank: Rank = "estimate"
+
+    @property
+    def slow(self) -> bool:
+        """Whether a run takes seconds, for a prior or for a device's work for every query."""
+        return self.rank == "posterior" or self.query_by == "shortlist"
+
+
+class Answers(NamedTuple):
+    """For each query, rows of ``truth.sets`` other than its own, best first, and their scores."""
+
+    rows: NDArray[np.int64]
+    scores: Floats
+
+
+def rank_for(scheme: Scheme, wanted: Rank) -> Rank:
+    """A scheme that has no posterior goes by its estimate."""
+    return "estimate" if mechanism_of(scheme).posterior is None else wanted
+
+
+class Trial:
+    """An index of ``truth.sets``. ``scheme`` is the given one with the hash seed of this run."""
+
+    def __init__(
+        self, truth: GroundTruth, scheme: Scheme, random: np.random.Generator, threads: int
+    ) -> None:
+        hash_seed, noise_seed, query_seed, first_id = random.integers(1 << 53, size=4).tolist()
+        self.scheme = with_seed(scheme, hash_seed)
+        self._truth = truth
+        self._threads = threads
+        self._query_seed = query_seed
+        # Ids decide ties. Fresh ones keep the luck of one order from being in every run.
+        self._first_id = first_id
+        ids = Ids(first_id + np.arange(len(truth.sets)))
+        users = Sets(ids, truth.sets.offsets, truth.sets.item_keys)
+        self._index = Index(self.scheme)
+        self._index.add(sketched(self.scheme, users, noise_seed, threads))
+
+    def answers(self, ways: Sequence[Way]) -> dict[Way, Answers]:
+        """Call it once: shortlists go by the posterior as soon as the index has a prior."""
+        found = {way: self._answers(way) for way in ways if way.rank == "estimate"}
+        if by_posterior := [way for way in ways if way.rank == "posterior"]:
+            self._index.fit_prior()
+            found |= {way: self._answers(way) for way in by_posterior}
+        return found
+
+    def _answers(self, way: Way) -> Answers:
+        truth, index = self._truth, self._index
+        depth = answer_depth(truth)
+        options = SearchOptions(rank=way.rank, threads=self._threads)
+        if way.query_by == "shortlist":
+            results = self._reranked(depth)
+        elif way.query_by == "set":
+            results = index.search_sets(truth.queries, depth + 1, **options).results
+        elif truth.held_out:
+            sketches = sketched(self.scheme, truth.queries, self._query_seed, self._threads)
+            results = index.search(sketches, depth, **options).results
+        else:
+            results = index.search_ids(self._first_id + truth.query_rows, depth, **options).results
+        rows = results.ids.keys.reshape(len(truth), -1) - self._first_id
+        kept = truth.columns_of_others(rows, depth)
+        return Answers(rows[kept], results.scores.reshape(len(truth), -1)[kept])
+
+    def _reranked(self, size: int) -> Results:
+        queries, parts = self._truth.queries, []
+        ids = self._first_id + self._truth.query_rows
+        for some in spans(len(ids), _SHORTLIST_BYTES // size // mechanism_of(self.scheme).length):
+            shortlists = self._index.shortlists(ids[some], size, threads=self._threads)
+            for number, shortlist in enumerate(shortlists, some.start):
+                parts.append(reranked(shortlist, queries[number], size).results)
+        return Results.joined(parts)
+
+
+def scored_directly(
+    truth: GroundTruth, scheme: Scheme, by_set: bool, random: np.random.Generator
+) -> Answers:
+    """What an index answers indexed users by the estimate, but for the order of ties.
+
+    It scores every pair. Among a few users that is sooner done than an engine is compiled.
+    """
+    hash_seed, noise_seed = random.integers(1 << 53, size=2).tolist()
+    scheme = with_seed(scheme, hash_seed)
+    codec, estimator = mechanism_of(scheme).codec, mechanism_of(scheme).estimator(not by_set)
+    stored = codec.to_vectors(sketched(scheme, truth.sets, noise_seed, threads=1).packed)
+    queries = stored[truth.query_rows]
+    if by_set:
+        queries = codec.to_vectors(hash_queries(scheme, truth.queries, threads=1).packed)
+    blocks = spans(len(queries), _SCORED_BYTES // stored.nbytes)
+    scores = np.concatenate([estimator.score(queries[some, None], stored) for some in blocks])
+    each = np.arange(len(truth))[:, None]
+    scores[each, truth.query_rows[:, None]] = -np.inf
+    depth = min(answer_depth(truth), truth.others)
+    rows = np.argpartition(-scores, depth - 1, axis=1)[:, :depth]
+    rows = rows[each, np.lexsort((random.random(rows.shape), -scores[each, rows]))]
+    return Answers(rows, scores[each, rows])
+
+
+def sketched(scheme: Scheme, sets: Sets, noise_seed: int, threads: int) -> Sketches:
+    """Sketches with repeatable noise. They must never leave the measurement."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PrivacyWarning)
+        return scheme.sketch(sets, insecure_noise_seed=noise_seed, threads=threads)
