@@ -17,8 +17,8 @@ import numpy as np
 from benchmarks import datasets, synthetic
 from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
 from privann import MinHash, NoisyMinHash, PrivacyWarning, PrivannError, RRMinHash, Scheme
-from privann.evaluation import GroundTruth, Quality, benchmark
-from privann.evaluation.report import baselines_of
+from privann.evaluation import BenchmarkResult, GroundTruth, Quality, benchmark
+from privann.evaluation.report import baselines_of, exposure_baseline, length_of
 from privann.privacy.guarantee import rounded_up
 from privann.schemes.scheme import mechanism_of, wrapped
 
@@ -79,25 +79,26 @@ def lastfm(options: argparse.Namespace) -> Checks:
         for kind, epsilon in PRIVATE_ROWS
     ]
     scope = f"{len(sets):,} users, {len(truth):,} queries, {options.runs} runs; {MEASURES}"
-    columns = ["Mechanism", "K", "True δ", "Advantage", "Measured"]
+    columns = ["Mechanism", "K", "True δ", "Advantage", "Exposure", "Measured"]
 
-    values, paper = _measured(truth, authors, options), np.array(PAPER_LASTFM) / 100
+    results = _measured(truth, authors, options)
+    paper = np.array(PAPER_LASTFM) / 100
     print_table(
         f"Last.FM under the authors' settings: noise for τ = 50 ({scope})",
         [*columns, "Paper"],
-        [[*row, short(*cells)] for row, cells in zip(_rows(authors, values), paper, strict=True)],
+        [[*row, short(*cells)] for row, cells in zip(_rows(results), paper, strict=True)],
     )
     print_table(
         f"Last.FM with the paper's calibration for τ = 20 ({scope})",
         columns,
-        _rows(as_written, _measured(truth, as_written, options)),
+        _rows(_measured(truth, as_written, options)),
     )
     print_table(
         f"Last.FM with a correct guarantee: exact calibration for τ = 20 ({scope})",
         columns,
-        _rows(exact, _measured(truth, exact, options)) + _baseline_rows(truth),
+        _rows_with_baselines(truth, _measured(truth, exact, options)),
     )
-    gap = np.abs(values - paper).max()
+    gap = np.abs([table_values(result.quality) for result in results] - paper).max()
     claim = f"all {paper.size} Last.FM cells are within {TOLERANCE} (at most {gap:.3f} apart)"
     return {claim: gap <= TOLERANCE}
 
@@ -117,8 +118,8 @@ def movielens(options: argparse.Namespace) -> Checks:
                 continue
             schemes = [MinHash(num_hashes=100)]
             schemes += [kind(epsilon=epsilon, min_size=size) for kind, epsilon in PRIVATE_ROWS]
-            rows = _rows(schemes, _measured(truth, schemes, options)) + _baseline_rows(truth)
-            columns = ["Mechanism", "K", "True δ", "Advantage", MEASURES]
+            rows = _rows_with_baselines(truth, _measured(truth, schemes, options))
+            columns = ["Mechanism", "K", "True δ", "Advantage", "Exposure", MEASURES]
             if paper:
                 printed = [short(*cells) for cells in np.array(paper[size]) / 100] + ["", ""]
                 rows = [[*row, cells] for row, cells in zip(rows, printed, strict=True)]
@@ -128,28 +129,35 @@ def movielens(options: argparse.Namespace) -> Checks:
     return {}
 
 
-def _measured(truth: GroundTruth, schemes: Sequence[Scheme], options: argparse.Namespace) -> Any:
-    results = benchmark(
-        truth, schemes, runs=options.runs, seed=options.seed, threads=options.threads
-    )
-    return np.array([table_values(result.quality) for result in results])
+def _measured(
+    truth: GroundTruth, schemes: Sequence[Scheme], options: argparse.Namespace
+) -> list[BenchmarkResult]:
+    return benchmark(truth, schemes, runs=options.runs, seed=options.seed, threads=options.threads)
 
 
-def _rows(schemes: Sequence[Any], values: Any) -> list[list[Any]]:
-    return [
-        [
-            type(scheme).__name__ + (f", ε = {scheme.epsilon:g}" if scheme.private else ""),
-            scheme.num_hashes,
-            rounded_up(scheme.guarantee.delta, 2) if scheme.private else "not private",
-            advantage_text(scheme.guarantee.advantage),
-            short(*cells),
-        ]
-        for scheme, cells in zip(schemes, values, strict=True)
-    ]
+def _rows(results: Sequence[BenchmarkResult]) -> list[list[Any]]:
+    rows = []
+    for result in results:
+        scheme, promise = result.scheme, result.scheme.guarantee
+        rows.append(
+            [
+                type(scheme).__name__ + (f", ε = {promise.epsilon:g}" if scheme.private else ""),
+                length_of(result),
+                rounded_up(promise.delta, 2) if scheme.private else "not private",
+                advantage_text(promise.advantage),
+                short(result.exposure.mean),
+                short(*table_values(result.quality)),
+            ]
+        )
+    return rows
 
 
-def _baseline_rows(truth: GroundTruth) -> list[list[Any]]:
-    return [[name, "", "", "", short(*table_values(q))] for name, q in baselines_of(truth).items()]
+def _rows_with_baselines(truth: GroundTruth, results: Sequence[BenchmarkResult]) -> list[list[Any]]:
+    rows = _rows(results)
+    for name, quality in baselines_of(truth).items():
+        exposure = short(exposure_baseline(results)) if name == "chance" else ""
+        rows.append([name, "", "", "", exposure, short(*table_values(quality))])
+    return rows
 
 
 PARTS = {

@@ -1,4 +1,4 @@
-"""Recall on real data: the headline table, the choice of length, and the bias of RRBloom.
+"""Recall and exposure on real data: the headline table, the choice of length, RRBloom's bias.
 
     PRIVANN_DATA=data python -m benchmarks.recall [PART ...]
 
@@ -20,7 +20,7 @@ from benchmarks.synthetic import overlap_for
 from privann import NoisyMinHash, RRBloom, RRMinHash
 from privann.evaluation import BenchmarkResult, GroundTruth, Quality, benchmark
 from privann.evaluation.plots import recall_figure
-from privann.evaluation.report import baselines_of, length_of, margin
+from privann.evaluation.report import baselines_of, exposure_baseline, length_of, margin
 from privann.evaluation.trials import sketched
 from privann.schemes.scheme import with_seed
 from privann.search.request import RANKS
@@ -31,8 +31,11 @@ FLOORS = {
     ("bloom", 4, "sketch", "estimate"): {"Last.FM": 0.85, "MovieLens-small": 0.96},
     ("bloom", 2, "set", "estimate"): {"Last.FM": 0.40, "MovieLens-small": 0.80},
     ("bloom", 2, "sketch", "posterior"): {"Last.FM": 0.30, "MovieLens-small": 0.68},
+    ("bloom", 2, "shortlist", "posterior"): {"Last.FM": 0.55, "MovieLens-small": 0.85},
     ("rr", 8, "set", "estimate"): {"Last.FM": 0.17, "MovieLens-small": 0.19},
 }
+WAYS = {"sketch": "By id", "shortlist": "Re-ranked", "set": "Own set"}
+SETTING = ("Mechanism", "ε", "Length", "Advantage", "Exposure")
 LEAST_SHARE_OF_BEST = 0.9
 BIAS_PAIRS, BIAS_SEEDS = 250, 40
 
@@ -70,40 +73,39 @@ def table(options: argparse.Namespace) -> Checks:
     checks = {}
     for case in cases():
         blooms = [RRBloom(epsilon=epsilon, num_bits=case.num_bits) for epsilon in (1, 2, 4)]
-        brief = [RRMinHash(epsilon=e, min_size=case.min_size, num_hashes=20) for e in (4, 8)]
-        long = RRMinHash(epsilon=8, min_size=case.min_size, num_hashes=1024)
-        results = _measured(
-            case, [*brief, long, *blooms], options, query_by=("sketch", "set"), rank=RANKS
-        )
+        blooms.append(RRBloom(epsilon=4, num_bits=case.num_bits // 4))
+        minhashes = [
+            RRMinHash(epsilon=epsilon, min_size=case.min_size, num_hashes=length)
+            for epsilon, length in ((4, 20), (8, 20), (8, 1024))
+        ]
+        results = _measured(case, [*minhashes, *blooms], options, query_by=WAYS, rank=RANKS)
 
-        ways, rows = list(product(("sketch", "set"), RANKS)), {}
+        rows: dict[tuple[str, ...], list[str]] = {}
         for result in results:
-            scheme, way = result.scheme, (result.query_by, result.rank)
-            promise, recall = scheme.guarantee, result.quality.r10.mean
-            setting = [type(scheme).__name__, f"{promise.epsilon:g}", f"{length_of(result):,}"]
-            row = rows.setdefault((*setting, advantage_text(promise.advantage)), [""] * len(ways))
-            row[ways.index(way)] = _cell(result.quality)
-            if floor := FLOORS.get((scheme.mechanism, promise.epsilon, *way), {}).get(case.name):
-                claim = f"{case.name}, {setting[0]}, ε = {setting[1]}, by {way[0]}, {way[1]}"
-                if scheme not in brief:
-                    checks[f"{claim}: R@10 = {recall:.3f}, floor {floor:.2f}"] = recall >= floor
+            setting = _setting(result)
+            rows.setdefault(setting, []).append(_cell(result.quality))
+            scheme, recall = result.scheme, result.quality.r10.mean
+            key = (scheme.mechanism, scheme.epsilon, result.query_by, result.rank)
+            if key in FLOORS and scheme in (minhashes[-1], *blooms[:3]):
+                floor = FLOORS[key][case.name]
+                claim = f"{case.name}, {', '.join(map(str, key))}"
+                checks[f"{claim}: R@10 = {recall:.3f}, floor {floor:.2f}"] = recall >= floor
+        columns = [name + rank for name in WAYS.values() for rank in ("", ", posterior")]
         for name, quality in baselines_of(case.truth).items():
-            rows[name, "", "", ""] = [_cell(quality), "", "", ""]
+            exposure = short(exposure_baseline(results)) if name == "chance" else ""
+            rows[name, "", "", "", exposure] = [_cell(quality)] + [""] * (len(columns) - 1)
         print_table(
             f"R@10 (Approx) on {case.name} ({len(case.truth.sets):,} users, {len(case.truth):,} "
             f"queries, {options.runs} runs; the 95 % intervals of R@10 are at most "
             f"±{max(margin(result.quality.r10) for result in results):.3f})",
-            [
-                *("Mechanism", "ε", "Length", "Advantage"),
-                *("By id", "By id, posterior", "Own set", "Own set, posterior"),
-            ],
+            [*SETTING, *columns],
             [[*setting, *cells] for setting, cells in rows.items()],
         )
     return checks
 
 
 def trade(options: argparse.Namespace) -> Checks:
-    """Recall against ε and against advantage, each mechanism at the length that it chooses."""
+    """Recall against ε, advantage and exposure, each mechanism at the length that it chooses."""
     for case in cases()[:1]:
         schemes = [
             kind(epsilon=epsilon, min_size=case.min_size)
@@ -114,17 +116,8 @@ def trade(options: argparse.Namespace) -> Checks:
         title = f"{case.name}: queries by id, each mechanism at the length that it chooses"
         figure = recall_figure(results, baselines_of(case.truth), title)
         save_plot(figure, options.output / "recall-trade.png")
-        print_table(
-            title,
-            ["Mechanism", "ε", "Length", "Advantage", "R@10 (Approx)"],
-            [
-                [
-                    *(type(r.scheme).__name__, f"{r.scheme.guarantee.epsilon:g}", length_of(r)),
-                    *(advantage_text(r.scheme.guarantee.advantage), _cell(r.quality)),
-                ]
-                for r in results
-            ],
-        )
+        rows = [[*_setting(result), _cell(result.quality)] for result in results]
+        print_table(title, [*SETTING, "R@10 (Approx)"], rows)
     return {}
 
 
@@ -132,12 +125,12 @@ def lengths(options: argparse.Namespace) -> Checks:
     """The length that RRBloom chooses from the median set size, against a sweep."""
     if not cases():
         return {}
-    figure, rows, checks = Figure(figsize=(9.5, 3.6), layout="constrained"), [], {}
-    panels = figure.subplots(1, len(cases()), sharey=True, squeeze=False)[0]
-    for case, axes in zip(cases(), panels, strict=True):
+    figure = Figure(figsize=(9.5, 6.4), layout="constrained")
+    panels = figure.subplots(2, len(cases()), sharey=True, squeeze=False)
+    rows, checks = [], {}
+    for case, (by_length, by_exposure) in zip(cases(), panels.T, strict=True):
         for epsilon in (2, 4):
-            swept = swept_lengths(case.set_size)
-            schemes = [RRBloom(epsilon=epsilon, num_bits=length) for length in swept]
+            schemes = [RRBloom(epsilon=epsilon, num_bits=n) for n in swept_lengths(case.set_size)]
             schemes.append(RRBloom(epsilon=epsilon, set_size=case.set_size))
             results = _measured(case, schemes, options)
             recalls = [result.quality.r10.mean for result in results]
@@ -145,24 +138,32 @@ def lengths(options: argparse.Namespace) -> Checks:
             share = recalls[-1] / max(recalls)
             edge = advantage_text(chosen.scheme.guarantee.advantage)
             found = [f"{r.quality.r10.mean:.3f} at {length_of(r):,}" for r in (chosen, best)]
-            rows.append([case.name, case.set_size, epsilon, edge, *found, f"{share:.2f}"])
+            exposure = short(chosen.exposure.mean)
+            rows.append([case.name, case.set_size, epsilon, edge, exposure, *found, f"{share:.2f}"])
             claim = (
                 f"{case.name}, ε = {epsilon}: the chosen length has {share:.0%} of the best R@10"
             )
             checks[claim] = share >= LEAST_SHARE_OF_BEST
             label = f"ε = {epsilon}, advantage {edge}"
-            (line,) = axes.plot(swept, recalls[:-1], ".-", label=label)
-            axes.plot(length_of(chosen), recalls[-1], "*", markersize=14, color=line.get_color())
-        axes.set(title=case.name, xlabel="bits (the star is the chosen length)", ylim=(0, 1.04))
-        axes.set_xscale("log", base=2)
-        axes.xaxis.set_major_formatter("{x:,.0f}")
-        axes.grid(alpha=0.25)
-    panels[0].set_ylabel("R@10")
-    panels[0].legend(frameon=False)
+            for axes, places in (
+                (by_length, [length_of(result) for result in results]),
+                (by_exposure, [result.exposure.mean for result in results]),
+            ):
+                (line,) = axes.plot(places[:-1], recalls[:-1], ".-", label=label)
+                axes.plot(places[-1], recalls[-1], "*", markersize=14, color=line.get_color())
+                axes.grid(True, alpha=0.25)
+        by_length.set(title=case.name, xlabel="bits (the star is the chosen length)")
+        by_length.set_xscale("log", base=2)
+        by_length.xaxis.set_major_formatter("{x:,.0f}")
+        by_exposure.set(xlabel="exposure (a measured lower bound)", ylim=(0, 1.04))
+    for axes in panels[:, 0]:
+        axes.set_ylabel("R@10")
+    panels[0, 0].legend(frameon=False)
     save_plot(figure, options.output / "bloom-lengths.png")
+    columns = ["Data", "Median size", "ε", "Advantage", "Exposure"]
     print_table(
         f"RRBloom's choice of length ({options.runs} runs)",
-        ["Data", "Median size", "ε", "Advantage", "Chosen: R@10 at bits", "Best", "Share"],
+        [*columns, "Chosen: R@10 at bits", "Best", "Share"],
         rows,
     )
     return checks
@@ -170,7 +171,8 @@ def lengths(options: argparse.Namespace) -> Checks:
 
 def bias(options: argparse.Namespace) -> Checks:
     """The error of RRBloom's estimate on generated pairs, at the length that it chooses."""
-    random, settings = np.random.default_rng(options.seed), list(product((1, 2, 4), (0.1, 0.5)))
+    random = np.random.default_rng(options.seed)
+    settings = list(product((1, 2, 4), (0.1, 0.5)))
     rows = []
     for size in (5, 20, 100, 500, 2000):
         errors = [
@@ -207,6 +209,17 @@ def _measured(
 ) -> list[BenchmarkResult]:
     return benchmark(
         case.truth, schemes, runs=options.runs, seed=options.seed, threads=options.threads, **ways
+    )
+
+
+def _setting(result: BenchmarkResult) -> tuple[str, ...]:
+    promise = result.scheme.guarantee
+    return (
+        type(result.scheme).__name__,
+        f"{promise.epsilon:g}",
+        f"{length_of(result):,}",
+        advantage_text(promise.advantage),
+        short(result.exposure.mean),
     )
 
 
