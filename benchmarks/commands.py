@@ -86,6 +86,8 @@ def measure(
 ) -> dict[str, list[float]]:
     """The median time of each command in each checkout. They take turns, so drift hits all."""
     removable = prepare(folder, users, parts, checkouts)
+    if hasattr(os, "sync"):
+        os.sync()  # or the first commands would wait for their own inputs to reach the disk
     medians = {}
     for part in parts:
         for label, (line, _) in PARTS[part].items():

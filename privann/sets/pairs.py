@@ -27,12 +27,14 @@ class Owners:
     def finish(self) -> tuple[Ids, NDArray[np.int32]]:
         """The distinct ids, and each row's position among them."""
         distinct, numbers = _coded(pa.concat_arrays([pa.array([], "large_string"), *self._ids]))
-        start = 0
-        for block, ids in enumerate(self._ids):
-            self._owners[block] = numbers[start:][self._owners[block]]
+        owners = np.empty(sum(map(len, self._owners)), np.int32)
+        start = row = 0
+        for ids, block in zip(self._ids, self._owners, strict=True):
+            owners[row : row + len(block)] = numbers[start:].take(block)
             start += len(ids)
+            row += len(block)
         self._ids.clear()
-        owners = drained(self._owners, np.int32)
+        self._owners.clear()
         if matching(distinct, "^(0|-?[1-9][0-9]{0,17})$").all():
             return Ids(keys_of(distinct)), owners
         if not matching(distinct, "^-?[0-9]+$").any():  # tokens are canonical already

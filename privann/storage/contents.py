@@ -17,10 +17,11 @@ SomeRows = slice | NDArray[np.intp]
 
 
 def blocks_of(codec: Codec, matrix: NDArray[Any], rows: SomeRows) -> Iterator[NDArray[Any]]:
-    """``matrix[rows]`` a block at a time, so that it is never copied whole."""
+    """``matrix[rows]`` a block at a time, so that the rows are never all in memory twice."""
     if isinstance(rows, slice):
         return (matrix[rows][block] for block in codec.blocks(len(matrix[rows])))
-    return (matrix[rows[block]] for block in codec.blocks(len(rows)))
+    whole = np.ascontiguousarray(matrix)  # else take would copy it for each block
+    return (whole.take(rows[block], axis=0) for block in codec.blocks(len(rows)))
 
 
 @dataclass(frozen=True)

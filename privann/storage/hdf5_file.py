@@ -6,8 +6,8 @@ rest.
 """
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
 from itertools import pairwise
 from typing import Any, BinaryIO
 
@@ -26,7 +26,7 @@ from privann.support.errors import BadValueError, StateError, quoted
 from privann.support.files import PathLike, replacing
 from privann.support.hdf5 import open_hdf5, plain_array
 from privann.support.progress import progress
-from privann.support.threads import spans
+from privann.support.threads import one_ahead, spans
 
 FORMAT = "privann-sketches"
 FORMAT_VERSION = 1
@@ -52,6 +52,12 @@ class _Digest:
 
     def update(self, array: NDArray[Any]) -> None:
         self._hash.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+    def of_each(self, blocks: Iterable[Packed]) -> Iterator[Packed]:
+        """The same blocks, which enter the digest as they pass."""
+        for block in blocks:
+            self.update(block)
+            yield block
 
     def hex(self) -> str:
         return self._hash.hexdigest()
@@ -102,13 +108,13 @@ def write_hdf5_to(raw: BinaryIO, contents: Contents) -> None:
                 file.create_dataset(name, data=array, track_times=False)
             sketches = file.create_dataset("sketches", shape, "u1", track_times=False)
             start = 0
-            for block in contents.blocks:
-                if target.error:
-                    break
-                sketches[start : start + len(block)] = block
-                digest.update(block)
-                start += len(block)
-                advance(len(block))
+            with closing(one_ahead(digest.of_each(contents.blocks))) as blocks:
+                for block in blocks:
+                    if target.error:
+                        break
+                    sketches[start : start + len(block)] = block
+                    start += len(block)
+                    advance(len(block))
             file.attrs["format"] = np.bytes_(FORMAT)
             file.attrs["version"] = np.int64(FORMAT_VERSION)
             file.attrs["private"] = np.int64(private)
