@@ -8,6 +8,7 @@ from typer import Option
 
 from privann.cli.console import notice
 from privann.cli.describe import ADVANTAGE_MEANING
+from privann.cli.legends import ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING
 from privann.cli.output import Format, write_prose, write_rows
 from privann.cli.web_demo import web_demo
 from privann.privacy.guarantee import rounded_up
@@ -15,8 +16,10 @@ from privann.support.errors import BadValueError
 
 if TYPE_CHECKING:
     from privann import Index, Scheme, Sets
+    from privann.evaluation import GroundTruth
 
-_USERS, _ARTISTS = 2000, 300
+_USERS = 2000
+_ARTISTS = 100
 _SHOWN = 5
 
 
@@ -26,52 +29,85 @@ def demo(
 ) -> None:
     """See the whole system work on generated listeners. It needs no files and leaves none."""
     if web:
-        return web_demo(port)
+        web_demo(port)
+        return
     if port is not None:
         raise BadValueError("--port is the port of the demo page; add --web, or leave it out")
 
-    import numpy as np
-
     from privann import RRBloom, RRMinHash
-    from privann.evaluation import GroundTruth, chance, listeners
-    from privann.evaluation.measures import answer_depth, measured
+    from privann.evaluation import GroundTruth, listeners
 
     notice("The first run compiles a few kernels, which takes some seconds.")
-    sets = listeners(_USERS, _ARTISTS)
-    truth = GroundTruth(sets, max_queries=500)
+    truth = GroundTruth(listeners(_USERS, _ARTISTS), max_queries=300)
+    shown = RRBloom(epsilon=4, num_bits=256)
     write_prose(
         f"{_USERS:,} generated listeners each turn their {_ARTISTS} favourite artists into a noisy "
-        f"sketch. A curator who gets only the sketch files builds an index, and looks for the "
-        f"listeners who are most like listener {truth.queries.ids[0]}."
+        f"sketch of {shown.sketch_bytes} bytes (RRBloom, ε = {shown.epsilon:g}). A curator who "
+        f"gets only the sketch files builds an index."
     )
-    true = truth.similarities(np.tile(np.arange(_USERS), (len(truth), 1)))[0]
-    nearest = [user for user in np.argsort(-true, kind="stable") if user != truth.queries.ids[0]]
-
-    summary = [["guessing", "", "", None, chance(truth).r10.mean, "0"]]
-    for scheme in (
-        RRMinHash(epsilon=4, min_size=_ARTISTS),
+    _show_one_listener(_index_through_files(shown, truth.sets), truth)
+    schemes = [
         RRMinHash(epsilon=8, min_size=_ARTISTS),
-        RRBloom(epsilon=2, set_size=_ARTISTS),
-    ):
-        found = _index_through_files(scheme, sets).search_ids(
-            truth.queries.ids, answer_depth(truth)
-        )
-        name, promise, first = type(scheme).__name__, scheme.guarantee, found[0]
-        print(f"\n{name}: {promise}")
-        columns = ["rank", "found", "estimate", "stderr", "really", "true neighbour", "similarity"]
-        rows = zip(range(_SHOWN), first.ids, first.scores, first.stderr, nearest, strict=False)
-        shown = [[n + 1, a, score, error, true[a], b, true[b]] for n, a, score, error, b in rows]
-        write_rows(columns, shown, Format.table)
-        recall = measured(truth, np.array([one.ids for one in found]))[0]
-        budget = f"{promise.epsilon:g}", rounded_up(promise.delta)
-        summary.append([name, *budget, scheme.sketch_bytes, recall, rounded_up(promise.advantage)])
+        RRBloom(epsilon=2, num_bits=256),
+        shown,
+        RRBloom(epsilon=8, num_bits=8192),
+    ]
+    _compare(schemes, truth)
+    write_prose("Next: `privann plan --epsilon 4 --set-size 20` recommends a scheme for you.")
 
-    print(f"\nOver {len(truth):,} listeners:")
-    write_rows(["mechanism", "ε", "δ", "bytes", "recall", "advantage"], summary, Format.table)
+
+def _show_one_listener(index: "Index", truth: "GroundTruth") -> None:
+    import numpy as np
+
+    true = truth.similarities(np.tile(np.arange(_USERS), (len(truth), 1)))[0]
+    (found,) = index.search_ids(truth.queries.ids[:1], _SHOWN)
+    true[int(found.query)] = 0
+    print(f"\nWho is most like listener {found.query}?")
+    columns = ["listener", "estimate", "stderr", "e-value", "true similarity", "true rank"]
+    rows = [
+        [user, score, stderr, f"{e_value:.1g}", true[user], int((true > true[user]).sum()) + 1]
+        for user, score, stderr, e_value in zip(
+            found.ids, found.scores, found.stderr, found.e_values, strict=True
+        )
+    ]
+    write_rows(columns, rows, Format.table)
     print()
-    write_prose("recall: how often a listener's true nearest neighbour is among their ten results.")
-    write_prose(f"{ADVANTAGE_MEANING} Recall is bought with it, whatever ε says.")
-    write_prose("Next: `privann plan --epsilon 4 --set-size 100` compares the mechanisms for you.")
+    write_prose(
+        "e-value: how many of all listeners would look this similar by chance. Above 1, noise "
+        "alone explains a result."
+    )
+
+
+def _compare(schemes: list["Scheme"], truth: "GroundTruth") -> None:
+    from privann.evaluation import benchmark, chance
+    from privann.evaluation.report import length_of
+
+    results = benchmark(truth, schemes, query_by=["sketch", "shortlist"], runs=1)
+    guessing = chance(truth).r10.mean
+    rows = [["guessing", "", None, "0", None, guessing, results[0].exposure_baseline]]
+    for by_id, reranked in zip(results[::2], results[1::2], strict=True):
+        promise = by_id.scheme.guarantee
+        rows.append(
+            [
+                type(by_id.scheme).__name__,
+                f"{promise.epsilon:g}",
+                length_of(by_id),
+                rounded_up(promise.advantage),
+                reranked.quality.r10.mean,
+                by_id.quality.r10.mean,
+                by_id.exposure.mean if by_id.exposure else None,
+            ]
+        )
+    print(f"\nWhat schemes give and give away, over {len(truth):,} listeners:")
+    columns = ["mechanism", "ε", "length", "advantage", "re-ranked", "recall", "exposure"]
+    write_rows(columns, rows, Format.table)
+    print()
+    write_prose(
+        "recall: how often a listener's true nearest neighbour is among their ten results. "
+        "re-ranked: the same, if their device orders a shortlist of 100 by their own set."
+    )
+    write_prose(EXPOSURE_MEANING)
+    write_prose(f"{ADVANTAGE_MEANING} {ADVANTAGE_OF_MINHASH}")
 
 
 def _index_through_files(scheme: "Scheme", sets: "Sets") -> "Index":

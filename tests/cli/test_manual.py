@@ -1,6 +1,7 @@
 """The examples of the README and the manual run as they are printed."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from privann.evaluation import listeners
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -34,6 +35,20 @@ def test_command_examples(page, run):
     assert len(lines) >= 4
     for line in lines:
         assert run(line.split("#")[0]).out
+
+
+def test_the_tutorial(run):
+    Path("made.py").write_text(blocks("docs/tutorial.md", "python")[0])
+    runpy.run_path("made.py")
+    for line in re.findall(r"^privann (.*)", "".join(blocks("docs/tutorial.md", "sh")), re.M):
+        assert run(line.split("#")[0]).out
+    assert Path("trade.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_example_of_shortlists():
+    names = {}
+    exec(blocks("docs/shortlists.md", "python")[0], names)
+    assert abs(names["found"].ids[0] - 7) <= 3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
