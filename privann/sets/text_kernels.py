@@ -16,7 +16,8 @@ from privann.support.jit import helper, kernel
 
 Bytes: TypeAlias = Any  # a pointer to uint8
 
-_inlined = numba.njit(forceinline=True, error_model="numpy")  # a call would stop vectorising
+# A call would stop vectorising.
+_inlined = numba.njit(nogil=True, forceinline=True, error_model="numpy")
 
 _CHUNK = 256  # texts hashed side by side
 _P1 = u64(0x9E3779B185EBCA87)
