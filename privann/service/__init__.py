@@ -1,11 +1,12 @@
 """An HTTP service that takes reports and answers searches. Needs the extra ``serve``.
 
-docs/service.md is its manual. Names are imported on first use: signing a token loads no FAISS.
+docs/service.md is its manual, and ``__init__.pyi`` lists the exports. Each is imported on first
+use, so signing a token loads no FAISS.
 """
 
-from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+
+import lazy_loader
 
 from privann.support.errors import MissingPackageError
 
@@ -15,16 +16,4 @@ if _missing := [name for name in ("fastapi", "uvicorn", "jwt") if find_spec(name
         f'run `pip install "privann[serve]"`, or in a clone `pip install ".[serve]"`'
     )
 
-if TYPE_CHECKING:
-    from privann.service.app import create_app
-    from privann.service.core import Service
-
-_HOMES = {"Service": "core", "create_app": "app"}
-
-__all__ = ["Service", "create_app"]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'privann.service' has no attribute {name!r}")
-    return getattr(import_module(f"privann.service.{_HOMES[name]}"), name)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
