@@ -2,6 +2,7 @@
 
 import math
 from typing import Annotated
+from urllib.parse import unquote_to_bytes
 
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPBearer
@@ -51,6 +52,10 @@ def require_admin(caller: Caller, action: str) -> None:
 
 def require_parameters(request: Request, *known: str) -> None:
     """Refuse a query that would be misread: `?id=ann&id=bob` must not seem to erase both."""
+    try:
+        unquote_to_bytes(request.scope["query_string"]).decode()
+    except UnicodeDecodeError:  # Starlette would read another id, with U+FFFD for each bad byte
+        raise HTTPException(422, "the query is not UTF-8; URL-encode the id's UTF-8") from None
     names = [name for name, _ in request.query_params.multi_items()]
     if len(set(names)) < len(names) or not set(names) <= set(known):
         takes = f"only {', '.join(known)}, once each" if known else "none"

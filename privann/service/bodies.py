@@ -53,7 +53,8 @@ def report_texts(body: bytes) -> Lines:
     lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
     if not lines:
         raise BadValueError("the body is empty; send a report as JSON")
-    if len(lines) > 1 and _is_one_value(text):
+    # A brace alone opens a report that is spread over lines, even if that turns out malformed.
+    if len(lines) > 1 and (lines[0][1] == "{" or _is_one_value(text)):
         return [(lines[0][0], text)]
     return lines
 

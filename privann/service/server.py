@@ -1,6 +1,7 @@
 """Running an app on uvicorn."""
 
 import ipaddress
+import signal
 import socket
 import ssl
 import threading
@@ -65,7 +66,7 @@ class Server:
 
     def run(self) -> None:
         """Answer until Ctrl-C or SIGTERM, then finish the requests under way."""
-        with self._socket, suppress(KeyboardInterrupt):
+        with self._socket, suppress(KeyboardInterrupt), _sigterm_as_ctrl_c():
             self._uvicorn.run([self._socket])
 
     @contextmanager
@@ -80,6 +81,20 @@ class Server:
             thread.join()
 
 
+@contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    """uvicorn raises the signal again once it has stopped, which would skip all cleaning up."""
+    handled = signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL
+    if handled or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def _listening(host: str, port: int) -> socket.socket:
     port = checks.integer("port", port, 0, 65535)
     try:
@@ -88,7 +103,7 @@ def _listening(host: str, port: int) -> socket.socket:
     except (OSError, UnicodeError) as error:
         cause = str(getattr(error, "strerror", error)).partition(" (")[0]
         raise FileError(
-            f"cannot listen on {quoted(host)}, port {port}: {cause}; try another --port or --host"
+            f"cannot listen on {quoted(host)}, port {port}: {cause}; try another --port, or address"
         ) from None
     # Connections inherit this. Without it an answer's body waits 40 ms behind its head.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -4,7 +4,7 @@ import secrets
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import jwt
 
@@ -15,11 +15,21 @@ from privann.support import checks
 from privann.support.errors import BadValueError, MissingFileError, PrivannError
 from privann.support.files import reading, replacing
 
+if TYPE_CHECKING:
+    from jwt.types import Options
+
 DEFAULT_LIFETIME = 3600
 
 _ALGORITHM = "HS256"
 _KEY_BYTES = 32
 _MAX_LIFETIME = 10 * 366 * 86400
+_LEAST_MILLISECONDS = 10**12  # the year 2001; as seconds it would be the year 33,658
+_CHECKS: "Options" = {
+    "require": ["sub", "exp"],
+    "verify_sub": False,  # it may be a number
+    "verify_jti": False,  # so may this, which is not used
+    "verify_iat": False,  # an issuer's clock may be a little ahead of ours
+}
 
 
 @dataclass(frozen=True)
@@ -71,21 +81,27 @@ class Signer:
     def verify(self, token: str) -> Caller:
         """No refusal quotes the token, as PyJWT's own messages may."""
         try:
-            claims = jwt.decode(
-                token,
-                self.key,
-                algorithms=[_ALGORITHM],
-                # A subject may be a number, and an issuer's clock a little ahead of ours.
-                options={"require": ["sub", "exp"], "verify_sub": False, "verify_iat": False},
-            )
-            return Caller(canonical_id(claims["sub"]), admin=claims.get("admin") is True)
+            claims = jwt.decode(token, self.key, algorithms=[_ALGORITHM], options=_CHECKS)
+            caller = Caller(canonical_id(claims["sub"]), admin=claims.get("admin") is True)
+            expiry = int(claims["exp"])
         except jwt.ExpiredSignatureError:
             raise TokenError("the token has expired; get a new one") from None
+        except jwt.ImmatureSignatureError:
+            raise TokenError(
+                'the token is not valid yet; check the clock of its issuer, or leave out "nbf"'
+            ) from None
+        except jwt.InvalidAudienceError:
+            raise TokenError('the token is for another audience; issue one without "aud"') from None
         except (jwt.PyJWTError, PrivannError, ValueError, TypeError, OverflowError, RecursionError):
             raise TokenError(
                 f"the token is not valid; it must be a JWT signed with this service's key by "
                 f'{_ALGORITHM}, with an id as "sub" and an expiry as "exp"'
             ) from None
+        if expiry >= _LEAST_MILLISECONDS:
+            raise TokenError(
+                'the token would never expire; give "exp" in seconds since 1970, not milliseconds'
+            )
+        return caller
 
 
 def _has_key(folder: Path) -> bool:

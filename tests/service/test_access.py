@@ -111,6 +111,34 @@ def test_a_back_end_may_give_a_number_as_the_subject(anyone, data):
     assert anyone.get("/v1/neighbors?id=042", headers=headers).status_code == 403
 
 
+@pytest.mark.parametrize(
+    ("claims", "words"),
+    [
+        ({"exp": (LATER - 7200) * 1000}, "not milliseconds"),
+        ({"exp": LATER, "aud": "app"}, '"aud"'),
+        ({"exp": LATER, "nbf": LATER - 1}, '"nbf"'),
+    ],
+)
+def test_a_back_end_is_told_which_claim_is_wrong(claims, words, anyone, data):
+    answer = anyone.get("/v1/reports?id=ann", headers=bearer(signed(data, sub="ann", **claims)))
+    assert answer.status_code == 401
+    assert words in answer.json()["detail"]
+
+
+def test_a_back_end_may_add_claims_and_choose_a_far_expiry(anyone, data):
+    token = signed(data, sub="ann", exp=253402300799, iss="app", jti=7)  # the end of the year 9999
+    assert anyone.get("/v1/reports?id=ann", headers=bearer(token)).json() == {"stored": True}
+
+
+def test_an_id_in_another_encoding_is_not_taken_for_erased(service, admin):
+    service.add(sketches_of(["Jos\u00e9", "Jos\ufffd"]))
+    answer = admin.delete("/v1/reports?id=Jos%E9")
+    assert (answer.status_code, len(service.index)) == (422, 2)
+    assert "UTF-8" in answer.json()["detail"]
+    assert admin.delete("/v1/reports?id=Jos%EF%BF%BD").status_code == 204
+    assert list(service.index) == ["Jos\u00e9"]
+
+
 def test_a_user_cannot_add_another_report_to_their_own(client_of, service):
     body = json_lines([report_of("ann"), report_of("bob")])
     assert client_of("ann").post("/v1/reports", content=body).status_code == 403

@@ -67,6 +67,23 @@ def test_from_an_index_to_an_answer_with_a_quiet_log(run, data):
             server.kill()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM to catch")
+def test_sigterm_lets_the_caller_clean_up():
+    code = """
+import signal, threading, urllib.request
+from fastapi import FastAPI
+from privann.service.server import Server
+app = FastAPI()
+app.get("/stop")(lambda: signal.raise_signal(signal.SIGTERM))
+server = Server(app, port=0)
+direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+threading.Thread(target=direct.open, args=[f"{server.url}/stop"]).start()
+server.run()
+print("returned", signal.getsignal(signal.SIGTERM) is signal.SIG_DFL)
+"""
+    assert run_python(code).strip() == "returned True"
+
+
 def test_import_takes_shards_and_reports_whole_or_not_at_all(run, data, exported):
     sketches, changed = sketches_of(range(30)), sketches_of([0, 30], seed=1)
     SCHEME.save("scheme.json")
@@ -131,6 +148,15 @@ def test_tls(service, tmp_path):
     with Server(create_app(service), port=0, tls_cert=cert, tls_key=secret).in_background() as url:
         assert url.startswith("https://")
         assert httpx2.get(f"{url}/healthz", verify=trust, trust_env=False).status_code == 200
+
+
+def test_the_exports_are_listed_and_load_on_first_use():
+    code = """
+import sys
+import privann.service
+print(privann.service.__all__, "create_app" in dir(privann.service), "faiss" in sys.modules)
+"""
+    assert run_python(code).strip() == "['Service', 'create_app'] True False"
 
 
 def test_without_the_extra_each_command_says_how_to_get_it():

@@ -89,6 +89,9 @@ def test_a_batch_is_stored_whole_or_not_at_all(admin, service):
 def test_one_report_may_span_lines(client_of):
     body = json.dumps(report_of("ann"), indent=2)
     assert client_of("ann").post(REPORTS, content=body).status_code == 201
+    detail = client_of("ann").post(REPORTS, content=body[:-1]).json()["detail"]
+    assert f"character {len(body)})" in detail
+    assert "bad line" not in detail
 
 
 @pytest.mark.parametrize(
