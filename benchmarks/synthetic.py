@@ -85,16 +85,17 @@ def absolute_errors(
     hashers = (mechanism_of(with_seed(longest, seed)).hasher() for seed in seeds)
     symbols = np.stack([hasher(sets, slice(0, len(sets))) for hasher in hashers], axis=1)
     firsts, seconds = np.concatenate([symbols[0]] * len(shared)), np.concatenate(symbols[1:])
-    source, ids = NoiseSource(random.bytes(32)), Ids(np.arange(len(firsts)))
+    source = NoiseSource(random.bytes(32))
+    ids = Ids(np.arange(len(firsts)))
 
     def estimates(scheme: Any) -> np.ndarray:
-        noisy = (
-            mechanism_of(scheme).perturb(side[:, : scheme.num_hashes], source)
-            for side in (firsts, seconds)
-        )
-        return scheme.estimate(
-            *(Sketches(scheme, ids, mechanism_of(scheme).codec.pack(side)) for side in noisy)
-        )
+        mechanism = mechanism_of(scheme)
+
+        def sketches(side: np.ndarray) -> Sketches:
+            noisy = mechanism.perturb(side[:, : scheme.num_hashes], source)
+            return Sketches(scheme, ids, mechanism.codec.pack(noisy))
+
+        return scheme.estimate(sketches(firsts), sketches(seconds))
 
     errors = {}
     for curve in curves:
@@ -206,10 +207,12 @@ def _figure_1(errors: Errors) -> Figure:
 
 
 def _figure_2(errors: Errors) -> Figure:
-    epsilons, colours = (2, 6), {RRMinHash: "C0", NoisyMinHash: "C3", MinHash: "C2"}
+    epsilons = (2, 6)
+    colours = {RRMinHash: "C0", NoisyMinHash: "C3", MinHash: "C2"}
+    names = {kind: kind.__name__ for kind in PRIVATE} | {MinHash: "MinHash (not private)"}
     figure, grid = _panels(
         [f"ε = {epsilon}" for epsilon in epsilons],
-        {kind.__name__ + " (not private)" * (kind is MinHash): c for kind, c in colours.items()},
+        {names[kind]: colour for kind, colour in colours.items()},
     )
     for (epsilon, size), axes in zip(product(epsilons, _SHOWN_SIZES), grid.flat, strict=True):
         for kind, colour in colours.items():

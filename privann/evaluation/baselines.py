@@ -15,8 +15,25 @@ from privann.evaluation.truth import NEIGHBOURS, GroundTruth, require_truth
 
 
 def chance(truth: GroundTruth) -> Quality:
-    """The exact expectation for users that are drawn at random."""
-    summary, others = require_truth(truth).summary, truth.others
+    """The exact expectation for users that are drawn at random.
+
+    Args:
+        truth: the users and the queries.
+
+    Returns:
+        Each measure, with an interval of no width.
+
+    Raises:
+        PrivannError: if ``truth`` is not a ``GroundTruth``.
+
+    Example:
+        >>> import privann
+        >>> truth = privann.evaluation.GroundTruth([{0, user} for user in range(1, 12)])
+        >>> privann.evaluation.chance(truth).r10.mean
+        1.0
+    """
+    summary = require_truth(truth).summary
+    others = truth.others
     left = others - np.arange(min(max(DEPTHS), others))
     all_missed = np.maximum(1 - summary.tied_with_best[:, None] / left, 0).cumprod(axis=1)
     return exact_quality(
@@ -34,6 +51,22 @@ def same_answer(truth: GroundTruth) -> Quality:
     Each measure gets the list that suits it: for Approx and recall@k the users who add most, for
     R@k a greedy cover of the nearest neighbours. The list is fitted to these very queries, so with
     few of them it flatters: k users always cover k queries.
+
+    Args:
+        truth: the users and the queries.
+
+    Returns:
+        Each measure, with an interval of no width.
+
+    Raises:
+        PrivannError: if ``truth`` is not a ``GroundTruth``.
+
+    Example:
+        >>> import privann
+        >>> from privann.evaluation import GroundTruth, chance, listeners, same_answer
+        >>> truth = GroundTruth(listeners(300, 20))
+        >>> same_answer(truth).r10.mean > chance(truth).r10.mean
+        True
     """
     length = min(answer_depth(require_truth(truth)) + 1, len(truth.sets))
     lists = [_greedy_cover(truth, length), *np.argsort(-truth.worth, kind="stable")[:, :length]]
@@ -45,7 +78,8 @@ def same_answer(truth: GroundTruth) -> Quality:
 
 def _greedy_cover(truth: GroundTruth, length: int) -> NDArray[np.int64]:
     """Again and again, the user who is the nearest neighbour of most queries not yet served."""
-    waiting, chosen = truth.summary.nearest_rows, np.empty(length, np.int64)
+    waiting = truth.summary.nearest_rows
+    chosen = np.empty(length, np.int64)
     for place in range(length):
         votes = np.bincount(waiting[waiting >= 0], minlength=len(truth.sets))
         votes[chosen[:place]] = -1

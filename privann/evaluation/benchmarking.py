@@ -35,6 +35,14 @@ class BenchmarkResult:
         exposure: the ``precision`` of ``evaluation.exposure``, a measured lower bound. None if it
             was not asked for, or if no attack is known for the mechanism.
         exposure_baseline: what the same guesses reach without any sketch.
+
+    Example:
+        >>> import privann
+        >>> from privann.evaluation import GroundTruth, benchmark, listeners
+        >>> truth = GroundTruth(listeners(100, 20))
+        >>> (result,) = benchmark(truth, privann.RRBloom(epsilon=4, num_bits=128), runs=2)
+        >>> result.query_by, result.rank, result.runs
+        ('sketch', 'estimate', 2)
     """
 
     scheme: Scheme

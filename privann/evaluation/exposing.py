@@ -48,6 +48,12 @@ class Exposure:
         precision: of ten guesses at a user's items, made from their sketch, the share that are
             right. The mean over the users who were attacked.
         baseline: that share for the ten most popular items, which takes no sketch.
+
+    Example:
+        >>> import privann
+        >>> sets = [range(10)] * 4  # everyone's items are known without any sketch
+        >>> privann.evaluation.exposure(sets, privann.RRBloom(epsilon=1, num_bits=8))
+        Exposure(precision=1.0, baseline=1.0)
     """
 
     precision: float

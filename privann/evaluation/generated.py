@@ -16,11 +16,26 @@ _MAX_SET_SIZE = 10**6
 
 
 def listeners(num_users: int, set_size: int, seed: int = 0) -> Sets:
-    """Listeners with shared tastes: each has exactly ``set_size`` artists. Ids count from 0.
+    """Listeners with shared tastes: each has exactly ``set_size`` artists.
 
     A few stars appeal to everyone. Every listener also follows one genre, in which some artists are
     far better known than others, and shares a liking for some of them with a small circle. The rest
     is their own taste, which is stronger in some listeners than in others.
+
+    Args:
+        num_users, set_size: how many sets, and how many items in each.
+        seed: the same seed gives the same sets.
+
+    Returns:
+        The sets, with ids from 0.
+
+    Raises:
+        PrivannError: if a number is out of range.
+
+    Example:
+        >>> import privann
+        >>> privann.evaluation.listeners(100, 20)
+        <Sets: 100 users, 2,000 items in all>
     """
     num_users, set_size, random = _checked(num_users, set_size, seed)
     stars, per_genre = 2 * set_size, 10 * set_size
@@ -46,6 +61,21 @@ def small_groups(num_users: int, set_size: int, seed: int = 0, *, group_size: in
 
     Each user has exactly ``set_size`` of their group's items, which are twice as many and belong to
     no other group. So two members have a similarity of about 1/3, and all other pairs have 0.
+
+    Args:
+        num_users, set_size, seed: as for ``listeners``.
+        group_size: the number of users in a group.
+
+    Returns:
+        The sets, with ids from 0.
+
+    Raises:
+        PrivannError: if a number is out of range.
+
+    Example:
+        >>> import privann
+        >>> privann.evaluation.small_groups(100, 20)
+        <Sets: 100 users, 2,000 items in all>
     """
     num_users, set_size, random = _checked(num_users, set_size, seed)
     groups = np.arange(num_users) // checks.integer("group_size", group_size, 1, 10**12)

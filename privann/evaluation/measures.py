@@ -17,7 +17,13 @@ CONFIDENCE = 0.95
 
 @dataclass(frozen=True)
 class Measure:
-    """A mean over runs, and its 95 % confidence interval. After one run the bounds are NaN."""
+    """A mean over runs, and its 95 % confidence interval. After one run the bounds are NaN.
+
+    Example:
+        >>> import privann
+        >>> privann.evaluation.Measure(mean=0.5, low=0.4, high=0.6).mean
+        0.5
+    """
 
     mean: float
     low: float
@@ -35,6 +41,13 @@ class Quality:
             the true ten.
         recall: the recall@k of ann-benchmarks, the share of the k returned that are at least as
             similar as the true k-th.
+
+    Example:
+        >>> import privann
+        >>> from privann.evaluation import GroundTruth, chance, listeners
+        >>> quality = chance(GroundTruth(listeners(300, 20)))
+        >>> quality.r10.mean < quality.r50.mean < quality.r100.mean
+        True
     """
 
     r10: Measure

@@ -122,6 +122,12 @@ class GroundTruth:
 
         asking, users = self._asking, self.incidence
         rows = np.ascontiguousarray(rows, np.int64)
+        if (
+            len(rows) != len(self)
+            or rows.min(initial=0) < 0
+            or rows.max(initial=0) >= len(self.sets)
+        ):
+            raise BadValueError("give a row of positions in truth.sets for each query")
         shared = overlaps(
             asking.indptr, asking.indices, users.indptr, users.indices, users.shape[1], rows
         )

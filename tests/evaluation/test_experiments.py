@@ -7,14 +7,14 @@ import pytest
 from scipy import stats
 from scipy.sparse import csr_array
 
-from benchmarks import paper, rivals, synthetic
-from privann import PrivannError, RRMinHash
-from privann.evaluation import GroundTruth, chance, listeners
+from benchmarks import paper, rival_sketches, rivals, synthetic
+from privann import PrivannError, RRBloom, RRMinHash
+from privann.evaluation import GroundTruth, chance, exposure, listeners
 
 RIVALS = [
-    lambda epsilon, length: rivals.OnePermutation(epsilon, length, buckets=16),
-    rivals.SparseProjection,
-    rivals.FlippedParity,
+    lambda epsilon, length: rival_sketches.OnePermutation(epsilon, length, buckets=16),
+    rival_sketches.SparseProjection,
+    rival_sketches.FlippedParity,
 ]
 
 
@@ -62,3 +62,12 @@ def test_a_rival_finds_the_truth_without_noise_and_nothing_in_noise(make):
     assert rivals.quality_of(make(30, 96), truth, 2, random).r50.mean > 0.95
     in_noise = rivals.quality_of(make(0.001, 96), truth, 8, random)
     assert in_noise.approx.mean == pytest.approx(chance(truth).approx.mean, abs=0.03)
+
+
+@pytest.mark.parametrize("make", RIVALS)
+def test_a_rival_exposes_most_without_noise_and_the_baseline_in_noise(make):
+    truth, random = GroundTruth(listeners(200, 20), max_queries=10), np.random.default_rng(0)
+    # DP-OPH-rand's empty bins give false symbols at any ε, so it stays well below 1.
+    assert rivals.exposure_of(make(30, 8192), truth, random) > 0.7
+    baseline = exposure(truth.sets, RRBloom(epsilon=1, num_bits=8), seed=0).baseline
+    assert rivals.exposure_of(make(0.001, 96), truth, random) == pytest.approx(baseline, abs=0.04)

@@ -60,10 +60,14 @@ class Curve:
 
 
 class Choice(NamedTuple):
-    """The recommended point, and all that are shown, from cautious to generous."""
+    """The points to show, from cautious to generous, and the place of the recommended one."""
 
-    recommended: Point
     shown: list[Point]
+    place: int
+
+    @property
+    def recommended(self) -> Point:
+        return self.shown[self.place]
 
 
 def choose(curves: Sequence[Curve], max_exposure: float | None) -> Choice | None:
@@ -77,9 +81,8 @@ def choose(curves: Sequence[Curve], max_exposure: float | None) -> Choice | None
     cautious = _least_exposing(points, _CAUTIOUS_SHARE * best)
     middle = _least_exposing(points, RECOMMENDED_SHARE * best)
     if max_exposure is None:
-        return Choice(middle, [cautious, middle, _least_exposing(points, _GENEROUS_SHARE * best)])
-    generous = _least_exposing(points, (1 - TIE) * best)
-    return Choice(generous, [cautious, middle, generous])
+        return Choice([cautious, middle, _least_exposing(points, _GENEROUS_SHARE * best)], place=1)
+    return Choice([cautious, middle, _least_exposing(points, (1 - TIE) * best)], place=2)
 
 
 def _least_exposing(points: list[Point], recall: float) -> Point:

@@ -39,13 +39,11 @@ class Search:
         return max([first, *better], key=lambda result: result.quality.r10.mean).scheme
 
     def start(self, scheme: Scheme) -> Recommendation:
-        """A mechanism at the whole budget.
-
-        A plan without a sample has seconds, so it fits no prior where one could change little.
-        """
-        if self.way.rank == "posterior" and self.simulation.population.generated:
+        """A mechanism at the whole budget. No prior is fitted where one could change little."""
+        if self.way.rank == "posterior":
             by_estimate = dataclasses.replace(self, way=Way(self.way.query_by)).option(scheme)
-            if by_estimate.near_chance or (by_estimate.recall or 0) > _PLATEAU:
+            futile = by_estimate.generated and by_estimate.near_chance
+            if futile or (by_estimate.recall or 0) > _PLATEAU:
                 return by_estimate
         return self.option(scheme)
 
@@ -80,7 +78,7 @@ class Search:
         quick = Way() if self.way.query_by == "shortlist" else Way(self.way.query_by)
         curves: list[Curve] = []
         for start in sorted(starts, key=lambda start: start.recall or 0, reverse=True):
-            scheme = None if start.near_chance or start.exposure is None else start.scheme
+            scheme = start.scheme if self._worth_searching(start) else None
             while scheme is not None:
                 # The length with the least error is that for two sketches. A set can use more.
                 longest = mechanism_of(scheme).length * (2 if quick.query_by == "set" else 1)
@@ -102,19 +100,27 @@ class Search:
         choice = self._confirmed(curves)
         if choice is None:
             return []
-        place = choice.shown.index(choice.recommended)
-        points = list(choice.shown)
+        points, place = list(choice.shown), choice.place
         if self.way.slow and self.simulation.population.generated:  # save the time of two runs
             points = [curves[0].nearest_measured(point) for point in points]
             points[place] = choice.recommended
         options = [self.option(self._scheme_at(point)) for point in points]
-        for number in range(place, len(options)):
+        # If the choice fails, the next bolder one stands in, or under a limit the next safer one.
+        stand_ins = (
+            range(place, len(options)) if self.max_exposure is None else range(place, -1, -1)
+        )
+        for number in stand_ins:
             option = options[number]
             if self._usable(option) and suited_sizes(mechanism_of(option.scheme)):
                 options[number] = dataclasses.replace(option, recommended=True)
                 break
         distinct = {setting_of(o.scheme): o for o in sorted(options, key=lambda o: o.recommended)}
         return sorted(filter(self._usable, distinct.values()), key=lambda o: o.exposure or 0)
+
+    def _worth_searching(self, start: Recommendation) -> bool:
+        if start.near_chance or start.exposure_baseline is None:
+            return False
+        return self.max_exposure is None or self.max_exposure > start.exposure_baseline
 
     def _usable(self, option: Recommendation) -> bool:
         return self.within_limit(option) and not option.near_chance
