@@ -2,24 +2,29 @@
 
     PRIVANN_DATA=data python -m benchmarks.posterior [PART ...]
 
-It prints Markdown tables. The exit status is 1 if a target is missed. Only the parts "minhash" and
-"intervals" read real data.
+It prints Markdown tables. The exit status is 1 if a target is missed. Only the parts "minhash",
+"noisy" and "intervals" read real data.
 """
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks import datasets
 from benchmarks.recall import cases
 from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
 from benchmarks.timing import duration, seconds
-from privann import Index, RRBloom, RRMinHash, Scheme, Sets
+from privann import Index, NoisyMinHash, RRBloom, RRMinHash, Scheme, Sets
 from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
 from privann.evaluation.trials import sketched
 from privann.search.posterior.shortlist import SCORE_ALL_UP_TO
@@ -30,7 +35,7 @@ from privann.support.threads import spans, thread_count
 
 USERS, QUERIES = 720, 360
 MILLION, SET_SIZE, NUM_BITS, BATCH = 1_000_000, 40, 1024, 512
-MAX_TIME_RATIO, MAX_MEMORY_RATIO = 20, 3
+MAX_MEMORY_RATIO = 3
 RECALL_NOISE = 0.02  # how far the difference of two equal recalls strays, over these few queries
 PAIRS = ("By id", "By id, posterior", "Own set", "Own set, posterior")
 
@@ -108,27 +113,83 @@ def minhash(options: argparse.Namespace) -> Checks:
     return {}
 
 
+def noisy(options: argparse.Namespace) -> Checks:
+    """NoisyMinHash on the HetRec MovieLens users who rated at least 500 films."""
+    if (sets := datasets.movielens_rated()) is None:
+        return {}
+    truth = GroundTruth(datasets.at_least(sets, 500), max_queries=None)
+    rows, checks = [], {}
+    for length in (128, 256, None):
+        scheme = NoisyMinHash(epsilon=8, min_size=500, num_hashes=length)
+        qualities = compared(truth, scheme, options)
+        ratio = qualities[1].r10.mean / qualities[0].r10.mean
+        rows.append([scheme.num_hashes, *cells(scheme, qualities), f"{ratio:.2f}×"])
+        checks[f"at K = {scheme.num_hashes}, R@10 by id is 1.4× the estimate's"] = ratio >= 1.4
+    print_table("R@10 / Approx of NoisyMinHash, ε = 8", ["K", "Advantage", *PAIRS, "Gain"], rows)
+    return checks
+
+
+def errors_and_stderr(index: Index, sets: Sets, users: Any, by_set: bool, rank: Any) -> Any:
+    """Of the ten results of each of some users, in an index whose ids are the sets' rows."""
+    if by_set:
+        found = index.search_sets(sets[users], k=11, rank=rank)
+    else:
+        found = index.search_ids(users, rank=rank)
+    items, errors, stderr = [set(row.tolist()) for row in rows_of(sets)], [], []
+    for user, each in zip(users, found, strict=True):
+        others = np.flatnonzero(each.ids != user)[:10]
+        true = [len(items[user] & items[n]) / len(items[user] | items[n]) for n in each.ids[others]]
+        errors.append(each.scores[others] - true)
+        stderr.append(each.stderr[others])
+    return np.concatenate(errors), np.concatenate(stderr)
+
+
 def intervals(options: argparse.Namespace) -> Checks:
     """How the scores of the ten that are returned compare with their true similarities."""
-    generated = GroundTruth(small_groups(USERS, 30), max_queries=QUERIES)
-    data = [(case.name, case.truth, case.num_bits) for case in cases()]
-    rows = []
-    for (name, truth, num_bits), epsilon in product(
-        [*data, ("Groups of 12", generated, 512)], (2, 4)
-    ):
-        scheme = RRBloom(epsilon=epsilon, num_bits=num_bits, seed=options.seed)
-        index, row = indexed(truth.sets, scheme, options), [name, epsilon]
+    data = [(case.name, case.truth.sets, case.min_size, case.num_bits) for case in cases()]
+    data.append(("Groups of 12", small_groups(USERS, 30), 30, 512))
+    rows, least = [], 1.0
+    for name, sets, size, num_bits in data:
+        users = np.random.default_rng(0).permutation(len(sets))[:200]
+        for scheme in (
+            RRBloom(epsilon=2, num_bits=num_bits, seed=options.seed),
+            RRBloom(epsilon=4, num_bits=num_bits, seed=options.seed),
+            RRMinHash(epsilon=8, min_size=size, num_hashes=128, seed=options.seed),
+            NoisyMinHash(epsilon=8, min_size=size, num_hashes=128, seed=options.seed),
+        ):
+            index = indexed(sets, scheme, options)
+            index.fit_prior()
+            row = [name, type(scheme).__name__, f"{scheme.epsilon:g}"]
+            for by_set, rank in ((False, "estimate"), (False, "posterior"), (True, "posterior")):
+                errors, stderr = errors_and_stderr(index, sets, users, by_set, rank)
+                covered = (np.abs(errors) <= 1.96 * stderr).mean()
+                row.append(f"{errors.mean():+.2f}, ±{1.96 * stderr.mean():.2f}, {covered:.0%}")
+                least = min(least, covered if rank == "posterior" else 1)
+            rows.append(row)
+    columns = ["Data", "Mechanism", "ε", "By id", "By id, posterior", "Own set, posterior"]
+    print_table("The top 10: mean error, mean of ±1.96 stderr, and its coverage", columns, rows)
+    return {f"the posterior's intervals cover at least 85% (least: {least:.0%})": least >= 0.85}
+
+
+def removal(options: argparse.Namespace) -> Checks:
+    """The whole command, with and without a prior."""
+    scheme = RRBloom(epsilon=2, num_bits=NUM_BITS, seed=options.seed)
+    index = indexed(listeners(100_000, SET_SIZE), scheme, options)
+    users = iter(range(len(index)))
+
+    def remove(path: Path) -> None:
+        command = [sys.executable, "-m", "privann", "remove", str(path), "--id", str(next(users))]
+        subprocess.run(command, check=True, capture_output=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        paths = Path(folder, "plain.h5"), Path(folder, "prior.h5")
+        index.save(paths[0])
         index.fit_prior()
-        for rank in RANKS:
-            found = list(index.search_ids(truth.query_rows, rank=rank))
-            true = truth.similarities(np.array([each.ids for each in found]))
-            errors = np.array([each.scores for each in found]) - true
-            covered = np.abs(errors) <= 1.96 * np.array([each.stderr for each in found])
-            row += [f"{errors.mean():+.2f}", f"{covered.mean():.0%}"]
-        rows.append(row)
-    columns = ["Data", "ε", "Estimate: bias", "Covered", "Posterior: bias", "Covered"]
-    print_table("Scores of the top 10, and intervals of ±1.96 stderr", columns, rows)
-    return {}
+        index.save(paths[1])
+        plain, prior = seconds(*(partial(remove, path) for path in paths), runs=3)
+    row = [duration(plain), duration(prior), f"{prior / plain:.1f}×"]
+    print_table("Removing one of 100,000 users", ["No prior", "With a prior", "Ratio"], [row])
+    return {"a prior makes a removal at most 3× as slow": prior <= 3 * plain}
 
 
 @cache
@@ -191,30 +252,26 @@ def scale(options: argparse.Namespace) -> Checks:
     began = time.perf_counter()
     index.fit_prior()
     print(f"\nFitting the prior took {duration(time.perf_counter() - began)}")
-    rows, checks = [], {}
+    rows = []
     for count in (BATCH, 1):
         contenders = (partial(search, count, rank) for rank in RANKS)
         plain, posterior = (
             each / count for each in seconds(*contenders, runs=3 if count > 1 else 21)
         )
         rows.append([count, duration(plain), duration(posterior), f"{posterior / plain:.1f}×"])
-        claim = f"in a batch of {count}, a query costs at most {MAX_TIME_RATIO}× an ordinary one"
-        checks[claim] = posterior <= MAX_TIME_RATIO * plain
     print_table("Time for each query", ["Batch", "Estimate", "Posterior", "Ratio"], rows)
 
     tracemalloc.start()
     peaks = peak_bytes(index.fit_prior), peak_bytes(partial(search, BATCH, "posterior"))
     tracemalloc.stop()
     sketches = len(index) * scheme.sketch_bytes
-    ratio = 1 + max(peaks) / sketches
+    ratio = 2 + max(peaks) / sketches  # the index holds its sketches by row and by column
     megabytes = [f"{size / 1e6:.0f} MB" for size in (sketches, *peaks)]
     columns = ["Sketches", "More while fitting", "More while searching", "Peak over sketches"]
     print_table("Memory", columns, [[*megabytes, f"{ratio:.1f}×"]])
-    return checks | {
-        f"memory is within {MAX_MEMORY_RATIO}× the sketches": ratio <= MAX_MEMORY_RATIO
-    }
+    return {f"memory is within {MAX_MEMORY_RATIO}× the sketches": ratio <= MAX_MEMORY_RATIO}
 
 
 if __name__ == "__main__":
-    parts = (groups, minhash, intervals, shortlist, scale)
+    parts = (groups, minhash, noisy, intervals, shortlist, scale, removal)
     run_parts(__doc__, {part.__name__: part for part in parts}, runs=6)

@@ -50,6 +50,24 @@ class FlippedBits:
     flip: float
 
 
+@dataclass(frozen=True)
+class LaplaceBits:
+    """What the posterior needs to know of a sketch whose true bits had Laplace noise added.
+
+    Attributes:
+        meaning: what the true bits are: MinHash symbols with two buckets.
+        step: the grid of the noise.
+        rate: noise of k steps has a probability proportional to e^(−rate·|k|).
+    """
+
+    meaning: Literal["minhash"]
+    step: float
+    rate: float
+
+
+NoisyBits = FlippedBits | LaplaceBits
+
+
 @dataclass(frozen=True, kw_only=True)
 class Mechanism(ABC):
     """A way from a set to a noisy sketch, with all of its parameters fixed."""
@@ -103,7 +121,7 @@ class Mechanism(ABC):
         return 0
 
     @property
-    def posterior(self) -> FlippedBits | None:
+    def posterior(self) -> NoisyBits | None:
         """The model that ``rank="posterior"`` fits to these sketches, if one serves them."""
         return None
 

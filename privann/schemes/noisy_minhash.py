@@ -6,6 +6,7 @@ from functools import cached_property
 from privann.privacy.discrete_laplace import LARGEST_SCALE, MAX_STEPS, DiscreteLaplace
 from privann.schemes.calibrated import CalibratedMinHash, CalibratedScheme
 from privann.schemes.codecs import GridCodec, Packed
+from privann.schemes.mechanism import LaplaceBits
 from privann.schemes.plausibility import Findings, implausible_values
 from privann.schemes.squared_gaps import SquaredGapEstimator
 
@@ -46,6 +47,12 @@ class NoisyMinHashMechanism(CalibratedMinHash):
 
     def estimator(self, noisy_queries: bool = True) -> SquaredGapEstimator:
         return SquaredGapEstimator(self.num_hashes, self.noise, 2 if noisy_queries else 1)
+
+    @property
+    def posterior(self) -> LaplaceBits | None:
+        if self.buckets > 2:
+            return None
+        return LaplaceBits("minhash", self.noise.step, self.noise.rate)
 
     def implausible(self, packed: Packed) -> Findings:
         return implausible_values(self.codec.unpack(packed), self.noise)

@@ -4,6 +4,7 @@ import pytest
 
 from privann import Index, PrivacyWarning, RRBloom
 from privann.evaluation import listeners
+from privann.search.index import rows_of
 
 
 @pytest.fixture(scope="session")
@@ -38,6 +39,15 @@ def crowd(sketched):
 def index(crowd, fitted):
     """Shared between tests, so none may change it."""
     return fitted(crowd[1])
+
+
+@pytest.fixture(scope="session")
+def arrays_of():
+    def arrays_of(index):
+        with rows_of(index).contents(with_prior=True) as contents:
+            return dict(contents.prior)
+
+    return arrays_of
 
 
 @pytest.fixture(scope="session")

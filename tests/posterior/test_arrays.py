@@ -1,8 +1,13 @@
+from pathlib import Path
+
+import h5py
 import numpy as np
 import pytest
 
 from privann import Index, PrivannError, RRBloom
 from privann.search.posterior import Prior
+
+RELEASED = Path(__file__).parent.parent / "formats" / "v1" / "with-prior.h5"
 
 
 def test_a_saved_index_answers_exactly_as_before(index, crowd, answers, tmp_path):
@@ -15,8 +20,10 @@ def test_a_saved_index_answers_exactly_as_before(index, crowd, answers, tmp_path
         assert before == after
 
 
-def test_the_profile_of_a_few_users_is_not_their_sketches(crowd, fitted):
-    assert (fitted(crowd[1][:7])._rows._prior.prior.to_arrays()["profiles"] == 1).all()
+def test_the_profile_of_a_few_users_is_not_their_sketches(crowd, fitted, arrays_of):
+    arrays = arrays_of(fitted(crowd[1][:7]))
+    assert (arrays["popularity"] == 1).all()
+    assert "effects" not in arrays
 
 
 def test_arrays_of_version_1_keep_their_meaning():
@@ -32,13 +39,24 @@ def test_arrays_of_version_1_keep_their_meaning():
     }
     model = Prior.from_arrays(scheme, {k: np.float32(v) for k, v in arrays.items()}).model
     one = np.array([[1, 0, 0, 0, 0, 0, 0, 0]], np.uint8)
-    moments = model.moments(model.beliefs(one), one, np.array([[0]]), 1)
+    pairs = model.pairs(model.beliefs(one), one, np.array([[0]]), 1)
     # Over both strengths the true bits are 11, 00, 10 and 01 with chances 5, 5, 3 and 3 in 16,
     # and are then both seen as 1 with chances 9, 1, 3 and 3 in 16.
-    assert moments[:, 0].ravel() == pytest.approx([3 / 4, 3 / 4, 45 / (45 + 5 + 9 + 9)])
+    counts = [pairs.x[0, 0], pairs.y[0, 0], model.copula.common(pairs.evidence)[0]]
+    assert counts == pytest.approx([3 / 4, 3 / 4, 45 / (45 + 5 + 9 + 9)])
 
 
-NAMES = ["version", "fills", "profiles", "taste_weights", "kin_strengths", "kin_weights"]
+def test_a_released_prior_is_saved_as_it_was(arrays_of, tmp_path):
+    released = Index.load(RELEASED)
+    released.save(tmp_path / "again.h5")
+    with h5py.File(RELEASED) as file:
+        stored = {name.removeprefix("prior."): file[name][:] for name in file if "prior." in name}
+    np.testing.assert_equal(arrays_of(Index.load(tmp_path / "again.h5")), stored)
+
+
+NAMES = ["version", "fills", "kin_strengths", "kin_weights", "wary_weights", "typical_scale"]
+NAMES += ["popularity", "effects", "precisions", "weights", "members", "assignments"]
+NAMES += ["knots", "factors"]
 
 
 def spoiled(array, value):
@@ -51,15 +69,15 @@ def spoiled(array, value):
 @pytest.mark.parametrize(
     "damage",
     [
-        *(lambda a, value=value: spoiled(a, value) for value in (np.nan, np.inf, -1, 0, 1e30)),
+        *(lambda a, value=value: spoiled(a, value) for value in (np.nan, np.inf, -1e30, 1e30)),
         lambda a: a[..., :-1],
         lambda a: a[:0],
         lambda a: a[None],
         lambda a: None,
     ],
 )
-def test_damaged_arrays_are_refused(index, name, damage):
-    arrays = index._rows._prior.prior.to_arrays()
+def test_damaged_arrays_are_refused(index, arrays_of, name, damage):
+    arrays = arrays_of(index)
     assert sorted(arrays) == sorted(NAMES)
     arrays[name] = damage(arrays[name])
     with pytest.raises(PrivannError, match="the prior"):
@@ -69,14 +87,24 @@ def test_damaged_arrays_are_refused(index, name, damage):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": np.float32([2])}, "version 2.*upgrade"),
+        ({"version": np.float32([3])}, "version 3.*upgrade"),
         ({"\x1b[2J": np.float32([1])}, r'"\\x1b\[2J" is unknown'),
-        ({"taste_weights": np.ones((64, 256), np.float32)}, "out of range"),
+        ({"weights": np.ones((64, 256), np.float32)}, "out of range"),
+        ({"weights": np.ones((3, 5), np.float32)}, "not a multiple of 64"),
+        ({"members": np.float32([[2, 0], [1, 0]])}, "rising order"),
+        ({"profiles": np.float32([1])}, '"profiles" is unknown'),
     ],
 )
-def test_refusals_name_the_cause(index, change, message):
+def test_refusals_name_the_cause(index, arrays_of, change, message):
     with pytest.raises(PrivannError, match=message):
-        Prior.from_arrays(index.scheme, index._rows._prior.prior.to_arrays() | change)
+        Prior.from_arrays(index.scheme, arrays_of(index) | change)
+
+
+def test_a_member_of_a_component_that_is_not_there_is_refused(index, arrays_of):
+    arrays = arrays_of(index)
+    arrays["assignments"] = spoiled(arrays["assignments"], arrays["weights"].shape[1])
+    with pytest.raises(PrivannError, match="component that is not there"):
+        Prior.from_arrays(index.scheme, arrays)
 
 
 @pytest.mark.parametrize("density", [2.0**-20, 1 - 2.0**-20])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks import datasets
-from benchmarks.posterior import groups_of_many_sizes
-from privann import RRBloom
-from privann.evaluation import GroundTruth, benchmark, small_groups
+from benchmarks.posterior import errors_and_stderr, groups_of_many_sizes
+from privann import NoisyMinHash, RRBloom, RRMinHash
+from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
 
 
 def qualities(sets, scheme, queries=150, least=0.0, **options):
@@ -32,15 +32,32 @@ def test_it_wins_clearly_where_users_share_components(crowd):
     assert posterior.approx.mean > plain.approx.mean + 0.1
 
 
-def test_scores_are_near_the_truth_and_intervals_mostly_hold_it(index, crowd):
-    truth = GroundTruth(crowd[0], min_similarity=0)
-    found = list(index.search_ids(truth.query_rows, rank="posterior"))
-    ids, scores, stderr = (
-        np.array([getattr(a, n) for a in found]) for n in ("ids", "scores", "stderr")
-    )
-    errors = scores - truth.similarities(ids)
-    assert abs(errors.mean()) < 0.05
-    assert 0.75 < (np.abs(errors) < 1.96 * stderr).mean() < 0.99
+@pytest.mark.parametrize(
+    ("sets", "scheme"),
+    [
+        (listeners(400, 20), RRBloom(epsilon=3, num_bits=200, seed=1)),
+        (small_groups(360, 30), RRBloom(epsilon=2, num_bits=512, seed=1)),
+        (small_groups(360, 30), RRBloom(epsilon=4, num_bits=512, seed=1)),
+        (small_groups(360, 30, group_size=4), RRBloom(epsilon=8, num_bits=512, seed=1)),
+        (small_groups(360, 30), RRMinHash(epsilon=30, min_size=30, num_hashes=256, seed=1)),
+        (small_groups(360, 30), NoisyMinHash(epsilon=30, min_size=30, num_hashes=256, seed=1)),
+    ],
+)
+def test_intervals_hold_the_truth_and_are_not_far_wider_than_the_errors(
+    sets, scheme, sketched, fitted
+):
+    index = fitted(sketched(scheme, sets))
+    users = np.arange(100)
+    for by_set in (False, True):
+        errors, stderr = errors_and_stderr(index, sets, users, by_set, "posterior")
+        assert (np.abs(errors) <= 1.96 * stderr).mean() >= 0.85
+        assert stderr.mean() < 2.5 * np.sqrt((errors**2).mean())
+
+
+def test_clipping_beats_the_squared_distance():
+    scheme = NoisyMinHash(epsilon=8, min_size=200, num_hashes=128)
+    [(plain, posterior)] = qualities(small_groups(240, 200), scheme, 240)
+    assert posterior.approx.mean > 1.4 * plain.approx.mean
 
 
 @pytest.mark.usefixtures("data_dir")

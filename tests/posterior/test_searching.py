@@ -62,6 +62,19 @@ def test_a_shortlist_of_a_tenth_keeps_nearly_all_of_the_top_ten(index, monkeypat
     assert np.mean([np.isin(a.ids, b.ids) for a, b in zip(exact, listed, strict=True)]) > 0.95
 
 
+def test_a_large_noisy_minhash_index_keeps_the_top_ten(sketched, fitted, answers, monkeypatch):
+    scheme = NoisyMinHash(epsilon=30, min_size=100, num_hashes=150, seed=1)
+    index = fitted(sketched(scheme, listeners(400, 100)))
+    options = {"rank": "posterior", "exclude": list(range(100, 150))}
+    exact = index.search_ids(USERS, **options)
+    for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 80, "BY_ESTIMATE": 1}.items():
+        monkeypatch.setattr(shortlist, name, value)
+    monkeypatch.setattr("privann.search.posterior.clipped_scan._ROWS_PER_THREAD", 1)
+    listed = index.search_ids(USERS, threads=1, **options)
+    assert np.mean([np.isin(a.ids, b.ids) for a, b in zip(exact, listed, strict=True)]) > 0.95
+    assert answers(index.search_ids(USERS, threads=7, **options)) == answers(listed)
+
+
 def test_the_sample_does_not_depend_on_the_order_of_adding(crowd, fitted, monkeypatch):
     monkeypatch.setattr(sample, "_MAX_USERS", 100)
     forward, backward = (
@@ -116,7 +129,7 @@ def test_extreme_indices_give_finite_answers(sketched, fitted, users, num_bits, 
     "scheme",
     [
         MinHash(num_hashes=8),
-        NoisyMinHash(epsilon=4, min_size=20, num_hashes=8),
+        NoisyMinHash(epsilon=4, min_size=20, num_hashes=8, buckets=3),
         RRMinHash(epsilon=4, min_size=20, num_hashes=8, buckets=3),
     ],
 )

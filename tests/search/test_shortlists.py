@@ -42,7 +42,7 @@ def test_without_a_prior_it_is_a_search_by_set_among_the_candidates(scheme, ids)
     ("scheme", "sets", "gain"),
     [
         (RRBloom(epsilon=2, num_bits=512, seed=1), listeners(500, 20), 1.15),
-        (RRBloom(epsilon=2, num_bits=512, seed=1), small_groups(500, 20), 1.3),
+        (RRBloom(epsilon=1.5, num_bits=512, seed=1), small_groups(500, 20), 1.3),
         (RRMinHash(epsilon=8, min_size=100, num_hashes=128, seed=1), listeners(500, 100), 1.1),
     ],
 )

@@ -9,72 +9,105 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from privann.schemes.estimator import Floats, Vectors
-from privann.search.posterior.mixtures import Beliefs, Ensemble, Singles
+from privann.schemes.estimator import Floats
+from privann.search.posterior.beliefs import Beliefs
+from privann.search.posterior.sizes import Singles
+from privann.support.threads import map_threads, spans
 
 _STRENGTHS = np.array([0, 0.3, 0.65], np.float32)
-_WEAK_STRENGTH = 0.15
 # A pair's likelihood takes the bits as independent, so it counts an uncertain shared component
-# as dependence once more. At full weight that costs more recall than dependence gains.
-_TRUST_BESIDE_COMPONENTS = 0.1
+# as dependence once more. At full weight that costs more recall than the copula gains.
+_TRUST_BESIDE_MIXTURES = 0.1
+_NEIGHBOURS_GRANTED = 40  # to each user at each strength, for intervals
+_PLAUSIBLE = 3.0  # a loss of log-likelihood that chance explains
 _MAX_USERS = 512
-_MAX_PAIR_BITS = 1 << 28
+_MAX_PAIR_BITS = 1 << 26
+_BLOCK_PAIRS = 1 << 13
 _EM_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """The share of all pairs that has each strength."""
+    """The prior over a pair's strength.
+
+    Attributes:
+        strengths: from 0 upward.
+        weights: the share of all pairs that has each strength, as scores take it.
+        wary_weights: the same as intervals take it, which allow for more dependent pairs.
+    """
 
     strengths: Singles
     weights: Singles
+    wary_weights: Singles
 
     @classmethod
-    def fit(cls, ensemble: Ensemble, vectors: Vectors, flip: float, population: int) -> Self:
-        """By maximum likelihood over pairs of users whom the ensemble has not learned from.
+    def fit(cls, held_out: Beliefs, population: int, threads: int, beside_mixtures: bool) -> Self:
+        """By maximum likelihood over pairs of users whom the mixtures have not learned from."""
+        from privann.search.posterior.kernels import compare
 
-        Profiles echo the noise of their own users, which would pass for dependence.
-        """
-        from privann.search.posterior import kernels
+        values = held_out.values
+        users = min(len(values), _MAX_USERS, int((2 * _MAX_PAIR_BITS / values.shape[2]) ** 0.5))
+        left, right = map(np.ascontiguousarray, np.triu_indices(users, 1))
+        logs = np.zeros((len(_STRENGTHS), len(left)))
 
-        vectors = vectors[: min(_MAX_USERS, int((_MAX_PAIR_BITS / 4 / vectors.shape[1]) ** 0.5))]
-        beliefs = ensemble.beliefs(vectors, flip).values
-        left, right = map(np.ascontiguousarray, np.triu_indices(len(vectors), 1))
-        logs = kernels.compare(beliefs, beliefs, left, right, _STRENGTHS, False)[0]
+        def weigh(some: slice) -> None:
+            found = compare(values, values, left[some], right[some], _STRENGTHS[1:], False)
+            logs[1:, some] = found[0]
+
+        map_threads(weigh, spans(len(left), _BLOCK_PAIRS), threads)
         likelihoods = _normalised(logs)
         weights = np.where(_STRENGTHS > 0, 1e-3, 1)
         for _ in range(_EM_STEPS if len(left) else 0):
-            weights = weights * ((1 / (likelihoods @ weights)) @ likelihoods) / len(left)
-        if ensemble.weights.size > 1:
-            weights[1:] *= _TRUST_BESIDE_COMPONENTS
-        # A sample of a large index holds hardly any dependent pair, so everyone is granted a few.
+            of_pairs = np.einsum("s,sp->p", weights, likelihoods)
+            weights = weights * np.einsum("sp,p->s", likelihoods, 1 / of_pairs) / len(left)
+        wary = _wary(weights, likelihoods, population)
+        if beside_mixtures:
+            weights[1:] *= _TRUST_BESIDE_MIXTURES
         weights = np.maximum(weights, 1 / (len(_STRENGTHS) * population))
-        return cls(_STRENGTHS, (weights / weights.sum()).astype(np.float32))
+        return cls(_STRENGTHS, _shares(weights), _shares(wary))
 
-    def in_common(
-        self,
-        left: Beliefs,
-        right: Beliefs,
-        left_rows: NDArray[np.intp],
-        right_rows: NDArray[np.intp],
-        counts_zeros: bool,
-    ) -> tuple[Floats, Floats]:
-        """For each pair, the posterior mean and variance of the number of true bits in common."""
-        from privann.search.posterior import kernels
+    def common(self, evidence: Floats) -> Floats:
+        """The expected number of true bits in common, from what ``kernels.compare`` gives."""
+        logs, means, _ = evidence
+        return (_normalised(logs + np.log(self.weights)[:, None]) * means).sum(axis=0)
 
-        logs, means, variances = kernels.compare(
-            left.values, right.values, left_rows, right_rows, self.strengths, counts_zeros
-        )
-        shares = _normalised(logs + np.log(self.weights))
-        mean = (shares * means).sum(axis=1)
-        variance = (shares * (variances + (means - mean[:, None]) ** 2)).sum(axis=1)
-        # Dependence too weak to be among the strengths still moves the truth away from the mean.
-        slope = (means[:, 1] - means[:, 0]) / self.strengths[1]
-        return mean, variance + (_WEAK_STRENGTH * slope) ** 2
+    def variances(self, evidence: Floats, leeway: float) -> tuple[Floats, Floats]:
+        """Of that number at a known strength, and what not knowing the strength adds.
+
+        The latter is the expected squared distance from ``common`` under the wary weights, plus
+        that which a strength that is off by ``leeway`` would make.
+        """
+        logs, means, variances = evidence
+        shares = _normalised(logs + np.log(self.wary_weights)[:, None])
+        within = np.maximum((shares * variances).sum(axis=0), 0)
+        between = (shares * (means - self.common(evidence)) ** 2).sum(axis=0)
+        slope = (means[1] - means[0]) / self.strengths[1]
+        return within, between + (leeway * slope) ** 2
+
+
+def _wary(weights: Floats, likelihoods: Floats, population: int) -> Floats:
+    """Weights raised as far as the pairs that were looked at allow, up to some neighbours each.
+
+    Noise hides dependent pairs, and a sample of a large index holds hardly any.
+    """
+    wary = np.maximum(weights, 1 / (len(weights) * population))
+    fitted = np.einsum("s,sp->p", weights, likelihoods)
+    for strength in range(1, len(weights)):
+        change = (likelihoods[strength] - likelihoods[0]) / fitted
+        more = min(_NEIGHBOURS_GRANTED / population, 1 / len(weights)) - weights[strength]
+        while more > wary[strength] / 4:
+            if np.log1p(np.maximum(more * change, -0.99)).sum() > -_PLAUSIBLE:
+                wary[strength] += more
+                break
+            more /= 2
+    return wary
+
+
+def _shares(weights: Floats) -> Singles:
+    return (weights / weights.sum()).astype(np.float32)
 
 
 def _normalised(logs: Floats) -> Floats:
-    shares = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -100))
-    return shares / shares.sum(axis=1, keepdims=True)
+    shares = np.exp(np.maximum(logs - logs.max(axis=0), -100))
+    return shares / shares.sum(axis=0)

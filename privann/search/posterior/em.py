@@ -1,183 +1,175 @@
-"""Fitting the mixtures by expectation-maximisation (Dempster, Laird and Rubin, 1977)."""
+"""Fitting the mixtures by incremental expectation-maximisation (Neal and Hinton, 1998)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Vectors, popcounts
+from privann.search.posterior import mixture_kernels as kernels
 from privann.search.posterior.mixtures import (
-    PROFILE_RANGE,
-    Ensemble,
-    Singles,
-    log_likelihoods,
-    seen_chances,
+    COLUMNS,
+    Mixtures,
+    aligned_zeros,
+    digests_of,
+    table_of,
 )
-from privann.search.posterior.sizes import by_level, scales_of
-from privann.support.jit import helper, kernel
+from privann.search.posterior.popularity import Baseline, Popularity
+from privann.search.posterior.sizes import Singles
 from privann.support.threads import spans
 
-_ONE = np.float32(1)
-_BLOCK_BITS = 1 << 20
-_FEWEST_USERS = 8  # the profile of fewer would be little else than their sketches
-_POPULARITY_STEPS = 15
-_EM_STEPS = 16
+_LEAST_BLOCK = 4096  # users for each level of size, so that making tables takes little of the time
 
 
-class Setting(NamedTuple):
-    components: int  # in each mixture
-    shrinkage: float  # each component counts this many average users beside its own
+class Settled(NamedTuple):
+    """The fields of ``Mixtures`` for one chain, with the members in the order of the sample."""
+
+    effects: Singles
+    precisions: Singles
+    weights: Singles
+    assignments: NDArray[np.uint8]
 
 
 class _Tally(NamedTuple):
-    """The users on one level of size, summed by component."""
+    """Sums over a block of users. The first two are tiles × bits × 64."""
 
-    level: float
-    users: Singles  # by component
-    ones: Singles  # components × bits
+    scores: Singles
+    information: Singles
+    users: Singles  # mixtures × components
 
 
-class Trainer:
-    """Sketches to learn from. They stay packed, and are unpacked a block at a time."""
+class TrainingSet:
+    """Sketches in the form that the kernels read."""
 
-    def __init__(self, vectors: Vectors, densities: Singles, flip: float) -> None:
-        self.vectors, self.densities, self.flip = vectors, densities, flip
-        self.num_bits = len(densities) - 1
-        scales = scales_of(densities[popcounts(vectors)])
-        self._levels = by_level(scales)
-        self._typical = float(np.median(scales))
-        self._popularity = self._fit_popularity()
+    def __init__(self, bits: Vectors, popularity: Popularity, flip: float) -> None:
+        self.bits = bits
+        self.flip = flip
+        self.popularity = popularity
+        self.starts = np.concatenate([[0], np.cumsum(popcounts(bits))])
+        self.positions = np.empty(self.starts[-1], np.uint16)
+        kernels.list_all_ones(bits.view(np.uint64), self.positions)
+        self._levels = [
+            (popularity.baseline(level, flip), users)
+            for level, users in popularity.levels(bits, flip)
+        ]
 
-    def fit(self, setting: Setting, mixtures: int) -> Ensemble:
-        """Mixtures from different random starts, side by side in the same matrix products."""
-        users, shape = len(self.vectors), (mixtures, setting.components)
-        profiles = np.repeat(self._popularity, mixtures * setting.components, axis=0)
-        starts = np.random.default_rng(0).integers(setting.components, size=(users, mixtures, 1))
-        shares = (starts == np.arange(setting.components)).astype(np.float32)
-        for step in range(_EM_STEPS if setting.components > 1 else 0):
-            tallies = self._tallies(shares.reshape(users, -1))
-            for _ in range(2):
-                profiles, variance = self._improve(
-                    profiles, tallies, self._popularity, setting.shrinkage
-                )
-            if step < _EM_STEPS - 1:
-                self._reassign(shares, profiles, variance)
-        return Ensemble(self.densities, profiles.reshape(*shape, -1), _weights(shares))
+    def blocks(self, count: int) -> list[slice]:
+        """The first so many users, in the parts after each of which the effects are renewed."""
+        parts = max(count // int(_LEAST_BLOCK * len(self._levels) ** 0.5), 1)
+        return spans(count, -(-count // parts))
 
-    def _fit_popularity(self) -> Singles:
-        """The profile of all users, shrunk toward a flat one by as much as noise explains of it."""
-        profile = flat = np.ones((1, self.num_bits), np.float32)
-        if len(self.vectors) < _FEWEST_USERS:
-            return flat
-        tallies = self._tallies(np.ones((len(self.vectors), 1), np.float32))
-        slope, information = self._slope_and_information(flat, tallies)
-        noise, density = float(information.mean()), self._typical / (1 + self._typical)
-        excess = float(slope.var()) - noise
-        if excess <= 0:
-            return flat
-        # The beta distribution whose log-odds have the variance that noise leaves unexplained.
-        shrinkage = max(noise**2 / excess / (density * (1 - density)), 1.0)
-        for _ in range(_POPULARITY_STEPS):
-            profile, _ = self._improve(profile, tallies, flat, shrinkage)
-        return profile
+    def levels(self, block: slice) -> Iterator[tuple[Baseline, NDArray[np.intp]]]:
+        for baseline, users in self._levels:
+            first, stop = np.searchsorted(users, [block.start, block.stop])
+            if first < stop:
+                yield baseline, users[first:stop]
 
-    def _blocks(self, rows: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Singles]]:
-        for some in spans(len(rows), _BLOCK_BITS // self.num_bits):
-            bits = np.unpackbits(self.vectors[rows[some]], 1, self.num_bits, bitorder="little")
-            yield rows[some], bits.astype(np.float32)
 
-    def _tallies(self, shares: Singles) -> list[_Tally]:
-        tallies = []
-        for level, rows in self._levels:
-            ones = np.zeros((shares.shape[1], self.num_bits), np.float32)
-            for some, bits in self._blocks(rows):
-                ones += shares[some].T @ bits
-            tallies.append(_Tally(level, shares[rows].sum(axis=0), ones))
-        return tallies
+class Chain:
+    """Mixtures that fill a whole number of tiles, on their way from one random start."""
 
-    def _slope_and_information(self, profiles: Singles, tallies: list[_Tally]) -> Singles:
-        """The score and the Fisher information of each log-odds."""
-        sums = np.zeros((2, *profiles.shape), np.float32)
-        for level, users, ones in tallies:
-            _add_evidence(profiles, np.float32(level), np.float32(self.flip), users, ones, sums)
-        return sums
+    def __init__(self, data: TrainingSet, components: int, shrinkage: float, seed: int) -> None:
+        self._data = data
+        self._components = components
+        self._random = np.random.default_rng(seed)
+        self._columns = max(components, COLUMNS)
+        self._shares = aligned_zeros(len(data.bits), self._columns)
+        self._users = 0
+        # A beta prior that counts as this many users of typical size, with the popular bits.
+        noiseless = data.popularity.baseline(data.popularity.typical, 0.0)
+        self._prior_precision = shrinkage * noiseless.response[:, None]
 
-    def _improve(
-        self, profiles: Singles, tallies: list[_Tally], target: Singles, shrinkage: float
-    ) -> tuple[Singles, Singles]:
-        """A step of Fisher scoring under a beta prior, and the variance of each log-odds."""
-        slope, information = self._slope_and_information(profiles, tallies)
-        chance, aim = (self._typical * p / (1 + self._typical * p) for p in (profiles, target))
-        variance = 1 / (information + shrinkage * np.maximum(chance * (1 - chance), 1e-12))
-        step = (slope + shrinkage * (aim - chance)) * variance
-        return np.clip(profiles * np.clip(1 + step, 0.2, 5), *PROFILE_RANGE), variance
+    def run(self, users: int, passes: int) -> None:
+        """Learn from the first so many users, who are no fewer than before."""
+        if not self._users:
+            shares = self._by_mixture(slice(users))
+            starts = self._random.integers(self._components, size=shares.shape[:2])
+            np.put_along_axis(shares, starts[:, :, None], 1, axis=2)
+        self._users = users
+        blocks = self._data.blocks(users)
+        tallies = [self._tally(block) for block in blocks]
+        for later_passes in reversed(range(passes)):
+            for number, block in enumerate(blocks):
+                self._reassign(block, tallies)
+                if later_passes or block != blocks[-1]:
+                    tallies[number] = self._tally(block)
 
-    def _reassign(self, shares: Singles, profiles: Singles, variance: Singles) -> None:
-        """Weigh each user's components anew, as if the profiles had been fitted without that user.
+    def settle(self) -> Settled:
+        """Draw one component of each mixture for each user, and fit the effects to those.
 
-        A profile has far more bits than users, so it always fits its own users best. Without the
-        correction, which is the first-order effect of leaving one out, they would never move.
+        Leaving a user out takes their shares, and a draw is far less to store than those.
         """
-        log_weights = np.log(_weights(shares))
-        factors = np.empty((4, *profiles.shape), np.float32)
-        for level, rows in self._levels:
-            _fill_factors(profiles, np.float32(level), np.float32(self.flip), variance, factors)
-            gains, blank = log_likelihoods(factors[0], factors[1])
-            own_gains, own_blank = log_likelihoods(factors[2], factors[3])
-            for some, bits in self._blocks(rows):
-                old = shares[some]
-                logs = (bits @ gains + blank).reshape(old.shape) + log_weights
-                logs -= old * (bits @ own_gains + own_blank).reshape(old.shape)
-                # The floor keeps subnormal numbers, which are slow, out of the products.
-                new = np.exp(np.maximum(logs - logs.max(axis=2, keepdims=True), -25))
-                shares[some] = new / new.sum(axis=2, keepdims=True)
+        everyone = slice(0, self._users)
+        shares = self._by_mixture(everyone)
+        drawn = np.empty(shares.shape[:2], np.uint8)
+        kernels.draw(shares, self._random.random(drawn.shape), drawn)
+        effects, precisions, weights = self._estimates([self._tally(everyone)])
+        shape = (*weights.shape, -1)
+        return Settled(
+            effects=effects.transpose(0, 2, 1).reshape(shape),
+            precisions=precisions.transpose(0, 2, 1).reshape(shape),
+            weights=weights,
+            assignments=drawn,
+        )
+
+    def _by_mixture(self, block: slice) -> Singles:
+        shares = self._shares[block]
+        return shares.reshape(len(shares), -1, self._components)
+
+    def _tally(self, block: slice) -> _Tally:
+        data = self._data
+        shape = (self._columns // COLUMNS, len(self._prior_precision), COLUMNS)
+        scores, information = aligned_zeros(2, *shape)
+        for tile in range(len(scores)):
+            for baseline, users in data.levels(block):
+                kernels.tally(
+                    data.starts,
+                    data.positions,
+                    users,
+                    self._shares,
+                    tile * COLUMNS,
+                    baseline.one,
+                    baseline.weight,
+                    baseline.response,
+                    scores[tile],
+                    information[tile],
+                )
+        return _Tally(scores, information, self._by_mixture(block).sum(axis=0))
+
+    def _estimates(self, tallies: Sequence[_Tally]) -> tuple[Singles, Singles, Singles]:
+        """Effects and precisions, by tile, and the components' weights."""
+        scores, information, users = (reduce(np.add, each) for each in zip(*tallies, strict=True))
+        precisions = information + self._prior_precision
+        return scores / precisions, precisions, (users + 1) / (users + 1).sum(axis=1, keepdims=True)
+
+    def _reassign(self, block: slice, tallies: Sequence[_Tally]) -> None:
+        """Weigh each user's components anew, as if they had been fitted without that user.
+
+        A component has far more bits than users, so it always fits its own users best. If they
+        were not left out, they would never move.
+        """
+        data = self._data
+        effects, precisions, weights = self._estimates(tallies)
+        for tile, log_weights in enumerate(np.log(weights).reshape(-1, COLUMNS)):
+            for baseline, users in data.levels(block):
+                gains, blanks = table_of(effects[tile], precisions[tile], baseline, data.flip)
+                blanks[0] += log_weights
+                kernels.leave_out(
+                    data.starts, data.positions, users, gains, blanks, self._shares, tile * COLUMNS
+                )
+        kernels.normalise(self._by_mixture(block))
 
 
-def _weights(shares: Singles) -> Singles:
-    users = shares.sum(axis=0) + 1
-    return users / users.sum(axis=1, keepdims=True)
-
-
-_seen_chances = helper(seen_chances)
-
-
-@helper
-def _response(odds: np.float32, flip: np.float32) -> np.float32:
-    """How fast the chance of seeing a 1 rises with the log-odds of the true bit."""
-    clear = _ONE / (_ONE + odds)
-    return (_ONE - flip - flip) * odds * clear * clear
-
-
-@kernel
-def _add_evidence(
-    profiles: Singles,
-    level: np.float32,
-    flip: np.float32,
-    users: Singles,
-    ones: Singles,
-    sums: Singles,
-) -> None:
-    for component in range(len(profiles)):
-        count = users[component]
-        for bit in range(profiles.shape[1]):
-            odds = level * profiles[component, bit]
-            (one, zero), response = _seen_chances(odds, flip), _response(odds, flip)
-            weight = response / (one * zero)
-            sums[0, component, bit] += weight * (ones[component, bit] - count * one)
-            sums[1, component, bit] += weight * response * count
-
-
-@kernel
-def _fill_factors(
-    profiles: Singles, level: np.float32, flip: np.float32, variance: Singles, out: Singles
-) -> None:
-    """The chances of a 1 and a 0, and the factors by which a user's own bit has raised them."""
-    for component in range(len(profiles)):
-        for bit in range(profiles.shape[1]):
-            odds = level * profiles[component, bit]
-            (one, zero), response = _seen_chances(odds, flip), _response(odds, flip)
-            leverage = response * response * variance[component, bit]
-            out[0, component, bit], out[1, component, bit] = one, zero
-            out[2, component, bit] = _ONE + leverage / (one * one)
-            out[3, component, bit] = _ONE + leverage / (zero * zero)
+def mixtures_of(bits: Vectors, parts: Sequence[Settled]) -> Mixtures:
+    effects, precisions, weights, drawn = zip(*parts, strict=True)
+    digests = digests_of(bits[: len(drawn[0])])
+    order = np.argsort(digests, kind="stable")
+    return Mixtures(
+        np.ascontiguousarray(np.concatenate(effects)),
+        np.ascontiguousarray(np.concatenate(precisions)),
+        np.concatenate(weights),
+        digests[order],
+        np.concatenate(drawn, axis=1)[order],
+    )

@@ -1,21 +1,15 @@
-"""The model's inner loops. Each row and each pair is worked out alone, in a fixed order of
-operations, so that no score depends on what else is in the batch, as it would with BLAS."""
-
-from typing import Any
+"""The inner loops over users and pairs. Each is worked out alone, in a fixed order of operations,
+so that no score depends on what else is in the batch, as it would with BLAS."""
 
 import numpy as np
 from numpy import float32 as f32
 from numpy import float64 as f64
 from numpy import uint64 as u64
-from numpy.typing import NDArray
 
-from privann.search.engines.simd import lowest_bit
+from privann.search.posterior.row_sums import Array, scratch
 from privann.support.jit import helper, kernel
 
-Array = NDArray[Any]
-
 _ONE = f32(1)
-_SLIGHT = -4.5  # a component this much less likely than a user's best, in nats, is passed over
 _LEAST_CHANCE, _MOST_CHANCE = f32(1e-6), f32(1 - 1e-4)
 
 # Sums are kept in this many lanes, since the compiler may not reorder a single running sum.
@@ -25,109 +19,32 @@ _RUN = 16 * _LANES
 _MOST_RATIO = f32(250)
 
 
-@helper
-def _scratch(size: int) -> Array:
-    """Zeros that start on a cache line, across which a vector store takes twice as long."""
-    space = np.zeros(size + 16, f32)
-    start = (-np.int64(space.ctypes.data) % 64) // 4
-    return space[start : start + size]
-
-
-@helper
-def _component_logs(words: Array, gains: Array, blank: Array, ones: Array, out: Array) -> None:
-    """ln P(component, sketch) for every component. ``ones`` gets the positions of the set bits."""
-    count = 0
-    for word in range(len(words)):
-        left = words[word]
-        while left:
-            ones[count] = 64 * word + lowest_bit(left)
-            left &= left - u64(1)
-            count += 1
-    for column in range(len(blank)):
-        out[column] = blank[column]
-    for at in range(0, count - 3, 4):
-        a, b, c, d = ones[at], ones[at + 1], ones[at + 2], ones[at + 3]
-        for column in range(len(blank)):
-            out[column] += gains[a, column] + gains[b, column] + gains[c, column] + gains[d, column]
-    for at in range(count - count % 4, count):
-        a = ones[at]
-        for column in range(len(blank)):
-            out[column] += gains[a, column]
-
-
-@helper
-def _likely_components(logs: Array, first: int, stop: int, components: Array, shares: Array) -> int:
-    """List the components of a mixture that matter, with weights, padded to an even number."""
-    best, count = logs[first], 0
-    for component in range(first, stop):
-        best = max(best, logs[component])
-    for component in range(first, stop):
-        if logs[component] - best >= _SLIGHT:
-            components[count], shares[count] = component - first, np.exp(logs[component] - best)
-            count += 1
-    components[count], shares[count] = components[0], 0
-    return count + count % 2
-
-
 @kernel
-def believe(
-    vectors: Array,
-    rows: Array,
-    scales: Array,
-    flip: f32,
-    profiles: Array,
-    gains: Array,
-    blank: Array,
-    beliefs: Array,
-) -> None:
-    """Fill in ``beliefs`` (users × 2 × bits, all zeros) for some rows of one level of size."""
-    mixtures, per_mixture, bits = profiles.shape
-    width = beliefs.shape[2]
-    if_set, if_clear, total = _scratch(width), _scratch(width), _scratch(width)
-    for_set, for_clear = _scratch(width), _scratch(width)
-    logs, ones = _scratch(len(blank)), np.empty(width, np.uint64)
-    components, shares = np.empty(per_mixture + 1, np.uint64), np.empty(per_mixture + 1, f32)
-    for row in rows:
-        words, scale = vectors[row], scales[row]
-        _component_logs(words, gains, blank, ones, logs)
-        for word in range(len(words)):
-            seen = words[word]
-            for bit in range(64):
-                one = (seen >> u64(bit)) & u64(1)
-                if_set[u64(64 * word + bit)] = _ONE - flip if one else flip
-                if_clear[u64(64 * word + bit)] = flip if one else _ONE - flip
-        for mixture in range(mixtures):
-            first = mixture * per_mixture
-            # Two components at a time, so that they share a division.
-            for at in range(
-                0, _likely_components(logs, first, first + per_mixture, components, shares), 2
-            ):
-                a, b, share_a, share_b = (
-                    components[at],
-                    components[at + 1],
-                    shares[at],
-                    shares[at + 1],
-                )
-                for bit in range(bits):
-                    # Dividing by the bit's own likelihood leaves what the other bits say of it.
-                    odds_a = scale * profiles[mixture, a, bit]
-                    odds_b = scale * profiles[mixture, b, bit]
-                    fit_a = if_clear[bit] + if_set[bit] * odds_a
-                    fit_b = if_clear[bit] + if_set[bit] * odds_b
-                    inverse = _ONE / (fit_a * fit_b)
-                    of_a, of_b = share_a * fit_b * inverse, share_b * fit_a * inverse
-                    for_clear[bit] += of_a + of_b
-                    for_set[bit] += of_a * odds_a + of_b * odds_b
-            for bit in range(bits):
-                total[bit] += for_set[bit] / (for_set[bit] + for_clear[bit])
-                for_set[bit], for_clear[bit] = 0, 0
-        chances, slopes = beliefs[row, 0], beliefs[row, 1]
-        for bit in range(bits):
-            chances[bit] = min(max(total[bit] / f32(mixtures), _LEAST_CHANCE), _MOST_CHANCE)
-            total[bit] = 0
-        for bit in range(bits):
-            seen_chance = chances[bit] * if_set[bit] + (_ONE - chances[bit]) * if_clear[bit]
-            slopes[bit] = (if_set[bit] - if_clear[bit]) / seen_chance
+def believe(chances: Array, evidence: Array, beliefs: Array, counts: Array) -> None:
+    """Bayes' rule at each bit. Fills in the fields of ``Beliefs``, which start as zeros."""
+    means, variances = scratch(_LANES), scratch(_LANES)
+    for user in range(len(chances)):
+        held, slopes = beliefs[user, 0], beliefs[user, 1]
+        for bit in range(chances.shape[1]):
+            held[bit] = min(max(chances[user, bit], _LEAST_CHANCE), _MOST_CHANCE)
+        for bit in range(chances.shape[1]):
+            if_set = evidence[user, bit]
+            if_clear = _ONE - if_set
+            slopes[bit] = (if_set - if_clear) / (held[bit] * if_set + (_ONE - held[bit]) * if_clear)
+        for first in range(0, len(held), _LANES):
+            for lane in range(_LANES):
+                at = u64(first + lane)
+                posterior = held[at] * (_ONE + (_ONE - held[at]) * slopes[at])
+                means[lane] += posterior
+                variances[lane] += posterior * (_ONE - posterior)
+        mean, variance = 0.0, 0.0
+        for lane in range(_LANES):
+            mean += means[lane]
+            variance += variances[lane]
+            means[lane] = 0
+            variances[lane] = 0
+        counts[0, user] = max(mean, 0.0)
+        counts[1, user] = max(variance, 0.0)
 
 
 @kernel
@@ -139,15 +56,16 @@ def compare(
     strengths: Array,
     counts_zeros: bool,
 ) -> Array:
-    """For each pair of beliefs and each strength of dependence, three numbers.
+    """For each strength of dependence and each pair of beliefs, three numbers.
 
     They are the log-likelihood of the two sketches over that for strangers, and the mean and the
     variance of the number of true bits that both have set, or with ``counts_zeros`` agree on.
     """
-    width, zeros = left.shape[2], f32(counts_zeros)
-    found = np.zeros((3, len(left_rows), len(strengths)))
-    tilt, apart, gain = _scratch(_RUN), _scratch(_RUN), _scratch(_RUN)
-    ratios, means, squares = _scratch(_LANES), _scratch(_LANES), _scratch(_LANES)
+    width = left.shape[2]
+    zeros = f32(counts_zeros)
+    found = np.zeros((3, len(strengths), len(left_rows)))
+    tilt, apart, gain = scratch(_RUN), scratch(_RUN), scratch(_RUN)
+    ratios, means, squares = scratch(_LANES), scratch(_LANES), scratch(_LANES)
     for pair in range(len(left_rows)):
         i, j = left_rows[pair], right_rows[pair]
         for start in range(0, width, _RUN):
@@ -175,9 +93,9 @@ def compare(
                         means[lane] += both
                         squares[lane] += both * both
                 log_ratio, mean, square = _fold(ratios, means, squares)
-                found[0, pair, kind] += log_ratio
-                found[1, pair, kind] += mean
-                found[2, pair, kind] += mean - square
+                found[0, kind, pair] += log_ratio
+                found[1, kind, pair] += mean
+                found[2, kind, pair] += mean - square
     return found
 
 

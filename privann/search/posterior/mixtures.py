@@ -1,84 +1,141 @@
-"""What a user's true bits probably are, under an ensemble of Bernoulli mixtures.
+"""An ensemble of Bernoulli mixtures, which says how a user's bits depart from their popularity.
 
 One mixture is a latent class model (Bishop, Pattern Recognition and Machine Learning, section
-9.3.3), seen through the mechanism's noise.
+9.3.3). A component's *effect* at a bit is one step of Fisher scoring from the popularity. That is
+linear in its members' bits, so a member can be left out exactly.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Vectors, popcounts
-from privann.search.posterior.sizes import by_level, densities_of, scales_of
+from privann.schemes.estimator import Vectors
+from privann.search.posterior.channels import unpacked
+from privann.search.posterior.popularity import Baseline, Popularity
+from privann.search.posterior.sizes import Singles
+from privann.sets.ids import tie_order
 
-Singles = NDArray[np.float32]
+COLUMNS = 64  # of a tile, as in row_sums.py, which opening a file must not import
+MAX_VALUES = 1 << 20  # components of all mixtures × bits
+DIGEST_BITS = 48
 
-MAX_PROFILE_VALUES = 1 << 20
-PROFILE_RANGE = (2.0**-20, 2.0**20)
+_SLIGHT = 4.0
 
 
-@dataclass(frozen=True, eq=False)
-class Beliefs:
-    """For each user and bit: π, and the slope in π of the log-likelihood of the bit that was seen.
+class Table(NamedTuple):
+    """Log-likelihoods under 64 components, and the part of them that a member owes to itself.
 
-    Both are 0 for the bits that pad a word.
+    Attributes:
+        gains: what each 1 adds: 2 × bits × 64.
+        blanks: those of a sketch of all zeros: 2 × 64.
     """
 
-    values: Singles  # users × 2 × bits
-
-    @property
-    def chances(self) -> Singles:
-        """π: the chance that the true bit is set, going by the user's other bits."""
-        return self.values[:, 0]
-
-    @property
-    def posterior(self) -> Singles:
-        """The chance that the true bit is set, going by the whole sketch."""
-        return self.chances * (1 + (1 - self.chances) * self.values[:, 1])
+    gains: Singles
+    blanks: Singles
 
 
-def seen_chances(odds: Any, flip: Any) -> tuple[Any, Any]:
-    """The chances of seeing a 1 and a 0, where the true bit is set at these odds."""
-    unit = np.float32(1)  # which keeps compiled code in single precision
-    clear = unit / (unit + odds)
-    return (flip + (unit - flip) * odds) * clear, (unit - flip + flip * odds) * clear
+def table_of(effects: Singles, precisions: Singles, baseline: Baseline, flip: float) -> Table:
+    """From a tile (bits × 64) of each."""
+    from privann.search.posterior.mixture_kernels import fill_likelihoods
+
+    logs = aligned_zeros(4, *effects.shape)
+    fill_likelihoods(effects, precisions, baseline.one, baseline.response, np.float32(flip), logs)
+    one, zero, one_without, zero_without = np.log(logs, out=logs)
+    blanks = logs[1::2].sum(axis=1)
+    blanks[1] = blanks[0] - blanks[1]
+    one -= zero
+    one_without -= zero_without
+    np.subtract(one, one_without, out=logs[1])
+    return Table(logs[:2], blanks)
 
 
-def log_likelihoods(one: Singles, zero: Singles) -> tuple[Singles, Singles]:
-    """What each 1 adds to a log-likelihood (bits × components), and that of all zeros."""
-    return np.log(one / zero).T, np.log(zero).sum(axis=1)
+def aligned_zeros(*shape: int) -> Singles:
+    """Zeros that start on a cache line, across which a vector takes twice as long to load."""
+    size = int(np.prod(shape))
+    space = np.zeros(size + 16, np.float32)
+    start = -space.ctypes.data % 64 // 4
+    return space[start : start + size].reshape(shape)
+
+
+def digests_of(bits: Vectors) -> NDArray[np.int64]:
+    """The number by which the sketches that were learned from are known again."""
+    words = bits.view(np.int64)
+    mixed = tie_order(words + np.arange(words.shape[1])).view(np.int64)
+    return (tie_order(mixed.sum(axis=1)) >> np.uint64(64 - DIGEST_BITS)).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
-    """In a component, bit b is set at odds of the user's scale times its profile at b."""
+class Mixtures:
+    """Several mixtures with the same number of components.
 
-    densities: Singles  # by popcount
-    profiles: Singles  # mixtures × components × bits
-    weights: Singles  # mixtures × components
-    _tables: dict[tuple[float, float], tuple[Singles, Singles]] = field(default_factory=dict)
+    Attributes:
+        effects: mixtures × components × bits.
+        precisions: of the effects.
+        weights: mixtures × components.
+        digests: of the *members*, the sketches that were learned from, in rising order.
+        assignments: members × mixtures: the component that holds a member.
+    """
 
-    def beliefs(self, vectors: Vectors, flip: float) -> Beliefs:
-        """For sketches with this flip probability; 0 for raw sets."""
-        from privann.search.posterior import kernels
+    effects: Singles
+    precisions: Singles
+    weights: Singles
+    digests: NDArray[np.int64]
+    assignments: NDArray[np.uint8]
+    _tables: dict[tuple[float, float], Table] = field(default_factory=dict)
 
-        ones, words = popcounts(vectors), np.ascontiguousarray(vectors).view(np.uint64)
-        scales = scales_of(
-            self.densities[ones] if flip else densities_of(ones, len(self.densities) - 1)
-        )
-        values = np.zeros((len(words), 2, 64 * words.shape[1]), np.float32)
-        for level, rows in by_level(scales):
-            table = self._table(level, flip)
-            kernels.believe(words, rows, scales, np.float32(flip), self.profiles, *table, values)
-        return Beliefs(values)
+    def mean_effects(
+        self, popularity: Popularity, bits: Vectors, flip: float, slight: float = _SLIGHT
+    ) -> Singles:
+        """For each user and bit, the effect to expect from all but what was seen of that bit.
 
-    def _table(self, level: float, flip: float) -> tuple[Singles, Singles]:
-        # Two threads may both build a table. They get equal ones, so no lock is needed.
+        A component that is ``slight`` nats less likely than a user's best is passed over.
+        """
+        from privann.search.posterior.mixture_kernels import mean_effects
+
+        seen = unpacked(bits, self.effects.shape[2])
+        members = self._members(bits)
+        found = aligned_zeros(*seen.shape)
+        for level, users in popularity.levels(bits, flip):
+            baseline = popularity.baseline(level, flip)
+            table = self._table(level, baseline, flip)
+            mean_effects(
+                bits.view(np.uint64),
+                seen,
+                users,
+                members,
+                self.assignments,
+                self.effects,
+                self.precisions,
+                baseline.one,
+                baseline.response,
+                np.float32(flip),
+                np.float32(slight),
+                table.gains,
+                table.blanks,
+                found,
+            )
+        return found
+
+    def _members(self, bits: Vectors) -> NDArray[np.intp]:
+        digests = digests_of(bits)
+        rows = np.minimum(np.searchsorted(self.digests, digests), len(self.digests) - 1)
+        return np.where(self.digests[rows] == digests, rows, -1)
+
+    def _table(self, level: float, baseline: Baseline, flip: float) -> Table:
+        """The tables of all tiles, stacked, with the components' weights."""
+        # Two threads may both build one. They get equal ones, so no lock is needed.
         if (level, flip) not in self._tables:
-            odds = level * self.profiles.reshape(self.weights.size, -1)
-            gains, blank = log_likelihoods(*seen_chances(odds, np.float32(flip)))
-            blank += np.log(self.weights.ravel())
-            self._tables[level, flip] = np.ascontiguousarray(gains), blank
+            tiles, num_bits = self.weights.size // COLUMNS, self.effects.shape[2]
+            gains = aligned_zeros(tiles, 2, num_bits, COLUMNS)
+            blanks = np.empty((tiles, 2, COLUMNS), np.float32)
+            for tile in range(tiles):
+                effects, precisions = (
+                    np.ascontiguousarray(each.reshape(tiles, COLUMNS, num_bits)[tile].T)
+                    for each in (self.effects, self.precisions)
+                )
+                gains[tile], blanks[tile] = table_of(effects, precisions, baseline, flip)
+            blanks[:, 0] += np.log(self.weights).reshape(tiles, COLUMNS)
+            self._tables[level, flip] = Table(gains, blanks)
         return self._tables[level, flip]

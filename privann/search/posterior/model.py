@@ -1,67 +1,153 @@
-"""The whole model: an ensemble of mixtures for each user, and a copula for each pair."""
+"""The whole model: marginals for each user, and a copula for each pair."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Floats, Vectors
+from privann.schemes.estimator import Floats, Vectors, popcounts
+from privann.search.posterior.beliefs import Beliefs, Marginals
 from privann.search.posterior.copula import Copula
-from privann.search.posterior.mixtures import Beliefs, Ensemble
-from privann.search.posterior.similarities import Similarity
+from privann.search.posterior.similarities import Counts, Similarity
+from privann.search.posterior.version_1 import ProfileMarginals
 from privann.search.ranking import Rows
 from privann.support.threads import map_threads, spans
 
-_BLOCK_BITS = 1 << 16  # the beliefs about a block of rows stay in the L2 cache
+_BLOCK_BITS = 1 << 17  # the beliefs about a block of rows stay in the cache
+# The weights of two allowances for error. See ``_of_mixtures``.
+_ADDED = 0.8
+_TAKEN_UP = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """What the sketches say of some pairs, which lie along the last axis.
+
+    Attributes:
+        x: the query's ``Beliefs.counts``.
+        y: the candidate's.
+        evidence: what ``kernels.compare`` gives.
+    """
+
+    x: Floats
+    y: Floats
+    evidence: Floats
+
+    def __getitem__(self, some: NDArray[np.intp]) -> "Pairs":
+        return Pairs(self.x[:, some], self.y[:, some], self.evidence[:, :, some])
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     similarity: Similarity
-    ensemble: Ensemble
+    marginals: Marginals | ProfileMarginals
     copula: Copula
 
-    @classmethod
-    def fit(cls, similarity: Similarity, sample: Vectors, population: int) -> Self:
-        from privann.search.posterior.selection import fit_ensemble  # opening a file needs no Numba
-
-        flip = similarity.flip
-        ensemble, trial, held_out = fit_ensemble(sample, similarity.densities(sample), flip)
-        return cls(similarity, ensemble, Copula.fit(trial, held_out, flip, population))
-
     def beliefs(self, vectors: Vectors, noisy: bool = True) -> Beliefs:
-        return self.ensemble.beliefs(vectors, self.similarity.flip if noisy else 0.0)
+        channel = self.similarity.channel
+        chances = self.marginals.chances(channel.bits(vectors), channel.flip if noisy else 0.0)
+        return Beliefs.of(chances, channel.evidence(vectors, noisy))
 
-    def moments(self, queries: Beliefs, stored: Vectors, candidates: Rows, threads: int) -> Floats:
-        """What ``Similarity`` takes, for each query and each of its candidates that is not −1."""
+    def pairs(self, queries: Beliefs, stored: Vectors, candidates: Rows, threads: int) -> Pairs:
+        """Each query with each of its candidates in turn. A candidate of −1 gets zeros."""
+        from privann.search.posterior.kernels import compare
+
         flat = candidates.ravel()
-        found = np.zeros((3, 2, len(flat)))
-        found[0] = _counts(queries).repeat(candidates.shape[1], axis=1)
+        strengths, counts_zeros = self.copula.strengths, self.similarity.counts_zeros
+        found = Pairs(
+            x=queries.counts.repeat(candidates.shape[1], axis=1),
+            y=np.zeros((2, len(flat))),
+            evidence=np.zeros((3, len(strengths), len(flat))),
+        )
         # Pairs go by row, so that a row which many queries share is worked out once.
-        pairs = np.argsort(flat, kind="stable")[np.count_nonzero(flat < 0) :]
-        firsts = np.flatnonzero(np.diff(flat[pairs], prepend=-1))
-        rows, bounds = flat[pairs[firsts]], np.append(firsts, len(pairs))
+        wanted = np.flatnonzero(flat >= 0)
+        rows, places = np.unique(flat[wanted], return_inverse=True)
+        if not counts_zeros:  # rows of a size share their tables, which then stay in the cache
+            by_size = np.argsort(popcounts(stored[rows]), kind="stable")
+            rows, places = rows[by_size], np.argsort(by_size)[places]
+        order = wanted[np.argsort(places, kind="stable")]
+        bounds = np.append(0, np.cumsum(np.bincount(places)))
 
         def score(some: slice) -> None:
             edges = bounds[some.start : some.stop + 1]
-            these = pairs[edges[0] : edges[-1]]
+            these = order[edges[0] : edges[-1]]
+            asking = these // candidates.shape[1]
             local = np.arange(len(edges) - 1).repeat(np.diff(edges))
             beliefs = self.beliefs(stored[rows[some]])
-            found[1][:, these] = _counts(beliefs)[:, local]
-            asking = these // candidates.shape[1]
-            found[2][:, these] = self.copula.in_common(
-                queries, beliefs, asking, local, self.similarity.counts_zeros
+            found.y[:, these] = beliefs.counts[:, local]
+            found.evidence[:, :, these] = compare(
+                queries.values, beliefs.values, asking, local, strengths, counts_zeros
             )
 
-        map_threads(score, spans(len(rows), _BLOCK_BITS // (8 * stored.shape[1])), threads)
-        if self.similarity.counts_zeros:
-            found[2, 0] -= 8 * stored.shape[1] - self.similarity.num_bits  # padding always agrees
-        return found.reshape(3, 2, *candidates.shape)
+        width = queries.values.shape[2]
+        map_threads(score, spans(len(rows), _BLOCK_BITS // width), threads)
+        if counts_zeros:
+            found.evidence[1] -= width - self.similarity.num_bits  # padding always agrees
+        return found
 
+    def scores(self, pairs: Pairs) -> Floats:
+        return self.similarity.scores(self._means(pairs))
 
-def _counts(beliefs: Beliefs) -> NDArray[np.float64]:
-    """The mean and the variance of the number of true bits that each user has set."""
-    posterior = beliefs.posterior
-    mean = posterior.sum(axis=1)
-    return np.array([np.maximum(mean, 0), mean - (posterior * posterior).sum(axis=1)], np.float64)
+    def stderr(self, pairs: Pairs, plain: Pairs) -> Floats:
+        """The root of the expected squared distance between the score and the true similarity.
+
+        ``plain`` holds the same pairs as ``without_mixtures`` sees them.
+        """
+        means = self._means(pairs)
+        within, of_dependence = self.copula.variances(pairs.evidence, self.similarity.leeway)
+        variances = Counts(pairs.x[1], pairs.y[1], within)
+        of_noise, of_hashing = self.similarity.variances(means, variances, of_dependence)
+        scores = self.similarity.scores(means)
+        of_model = 0.0 if plain is pairs else self._of_mixtures(scores, of_noise, plain)
+        return np.sqrt(of_noise + of_hashing + self._of_luck(scores, of_hashing) + of_model)
+
+    @cached_property
+    def for_sets(self) -> "Model":
+        """With one side free of noise, the copula counts less twice, and is trusted more."""
+        if self.without_mixtures is self:
+            return self
+        weights = np.cbrt(self.copula.weights.astype(np.float64) ** 2 * self.copula.wary_weights)
+        return replace(self, copula=replace(self.copula, weights=weights.astype(np.float32)))
+
+    @cached_property
+    def without_mixtures(self) -> "Model":
+        """A second opinion, from popularity and the pair's own two sketches."""
+        if not isinstance(self.marginals, Marginals) or self.marginals.structure is None:
+            return self
+        wary = replace(self.copula, weights=self.copula.wary_weights)
+        return Model(self.similarity, Marginals(self.marginals.popularity), wary)
+
+    def _of_mixtures(self, scores: Floats, of_noise: Floats, plain: Pairs) -> Floats:
+        """A component that lumps groups together credits all its pairs with their mean similarity.
+
+        That is too little for some and too much for others, the more so the more the mixtures
+        have added and the less the pair itself shows.
+        It also takes up evidence that the copula would have had.
+        """
+        independent = self.similarity.scores(Counts(plain.x[0], plain.y[0], plain.evidence[1, 0]))
+        added = np.maximum(scores - independent, 0)
+        taken_up = np.maximum(self.without_mixtures.scores(plain) - scores, 0)
+        return _ADDED * added * np.sqrt(of_noise) + (_TAKEN_UP * taken_up) ** 2
+
+    def _of_luck(self, scores: Floats, of_hashing: Floats) -> Floats:
+        """The squared error if hash collisions alone made the pair stand out, times that chance.
+
+        A search returns the luckiest of many. The chance is a local false discovery rate (Efron,
+        Large-Scale Inference, 2010), against real neighbours whose similarity may be anything.
+        """
+        excess = np.maximum(scores - self._typical_score, 0)
+        variance = np.maximum(of_hashing, 1e-12)
+        density = np.exp(-(excess**2) / variance / 2) / np.sqrt(2 * np.pi * variance)
+        typical = self.copula.wary_weights[0] * density
+        return excess**2 * typical / (typical + self.copula.wary_weights[1:].sum())
+
+    @cached_property
+    def _typical_score(self) -> float:
+        """The similarity that popular items give to two users who share nothing else."""
+        chances = self.marginals.popular_chances.astype(np.float64)
+        common = chances**2 + self.similarity.counts_zeros * (1 - chances) ** 2
+        return float(self.similarity.scores(Counts(chances.sum(), chances.sum(), common.sum())))
+
+    def _means(self, pairs: Pairs) -> Counts:
+        return Counts(pairs.x[0], pairs.y[0], self.copula.common(pairs.evidence))

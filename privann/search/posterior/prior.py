@@ -9,14 +9,16 @@ from privann.schemes.estimator import Floats, Vectors
 from privann.schemes.scheme import Scheme
 from privann.search.engines.interface import EngineName
 from privann.search.posterior import arrays, shortlist
-from privann.search.posterior.mixtures import Singles
+from privann.search.posterior.beliefs import Beliefs
+from privann.search.posterior.channels import LaplaceChannel
 from privann.search.posterior.model import Model
 from privann.search.posterior.sample import Sample
 from privann.search.posterior.similarities import similarity_of
+from privann.search.posterior.sizes import Singles
 from privann.search.ranking import Rows, Scoring, best_first
 from privann.storage.contents import Arrays
 from privann.support.errors import StateError
-from privann.support.threads import spans
+from privann.support.threads import spans, thread_count
 
 _BATCH_BITS = 1 << 18
 _BATCH_PAIRS = 1 << 18
@@ -26,8 +28,8 @@ _BATCH_PAIRS = 1 << 18
 class Prior:
     """What the indexed sketches say about users in general.
 
-    It holds nothing for single rows, so it stays usable while the index changes, and any number of
-    threads may search with it.
+    It refers to no row, so it stays usable while the index changes, and any number of threads may
+    search with it.
     """
 
     model: Model
@@ -38,7 +40,9 @@ class Prior:
         similarity = similarity_of(scheme)
         if not sample.population:
             raise StateError("an empty index has nothing to learn a prior from; add sketches first")
-        return cls(Model.fit(similarity, sample.vectors, sample.population))
+        from privann.search.posterior.fitting import fit_model  # opening a file needs no Numba
+
+        return cls(fit_model(similarity, sample.vectors, sample.population, thread_count(None)))
 
     @classmethod
     def from_arrays(cls, scheme: Scheme, stored: Arrays) -> Self:
@@ -68,13 +72,31 @@ class Prior:
     def _top(
         self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
     ) -> tuple[Rows, Floats, Floats]:
-        store, model = scoring.store, self.model
+        store = scoring.store
+        model = self.model if noisy else self.model.for_sets
         beliefs = model.beliefs(queries, noisy)
-        densities = model.ensemble.densities
-        rows = shortlist.candidates(scoring, queries, beliefs.posterior, densities, k, engine)
-        moments = model.moments(beliefs, store.vectors, rows, scoring.threads)
-        scores = np.where(rows < 0, -np.inf, model.similarity.scores(moments))
+        rows = self._candidates(scoring, queries, beliefs, k, engine)
+        pairs = model.pairs(beliefs, store.vectors, rows, scoring.threads)
+        scores = np.where(rows < 0, -np.inf, model.scores(pairs).reshape(rows.shape))
         each = np.arange(len(queries))[:, None]
         best = best_first(scores, store.table.ids.keys[rows])[:, :k]
-        stderr = model.similarity.stderr(moments[:, :, each, best])
-        return rows[each, best], scores[each, best], stderr
+        chosen = pairs[(each * rows.shape[1] + best).ravel()]
+        rows = rows[each, best]
+        plain = model.without_mixtures
+        again = chosen
+        if plain is not model:
+            again = plain.pairs(plain.beliefs(queries, noisy), store.vectors, rows, scoring.threads)
+        return rows, scores[each, best], model.stderr(chosen, again).reshape(rows.shape)
+
+    def _candidates(
+        self, scoring: Scoring, queries: Vectors, beliefs: Beliefs, k: int, engine: EngineName
+    ) -> Rows:
+        channel = self.model.similarity.channel
+        available = shortlist.available(scoring)
+        width = shortlist.width(available, k)
+        if isinstance(channel, LaplaceChannel) and width < available:
+            from privann.search.posterior.clipped_scan import heaviest_clipped
+
+            return heaviest_clipped(scoring, beliefs.posterior, channel.reach, width)
+        densities = self.model.marginals.densities
+        return shortlist.candidates(scoring, queries, beliefs.posterior, densities, k, engine)

@@ -5,7 +5,7 @@ import numpy as np
 from privann.schemes.estimator import Vectors
 from privann.search.engines.dispatch import exact_top, keeps_layout
 from privann.search.engines.interface import EngineName
-from privann.search.posterior.mixtures import Singles
+from privann.search.posterior.sizes import Singles
 from privann.search.ranking import Rows, Scoring
 
 SCORE_ALL_UP_TO = 4096

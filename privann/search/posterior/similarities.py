@@ -1,68 +1,88 @@
-"""What the posterior needs to know of a mechanism: its noise, and how bits become Jaccard."""
+"""From the true bits that two users are believed to have to their Jaccard similarity."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from privann.schemes.estimator import Floats, Vectors, popcounts
 from privann.schemes.overlaps import OverlapEstimator, items_behind, jaccard_of_sizes
 from privann.schemes.scheme import Scheme, mechanism_of
-from privann.search.posterior.mixtures import Singles
-from privann.search.posterior.sizes import fit_densities
+from privann.search.posterior.channels import Channel, channel_of
+from privann.search.posterior.sizes import Singles, fit_densities
 from privann.support.errors import BadValueError
 
-_LEAST_FLIP = 1e-6  # float32 cannot tell 1 − f from 1 much below this
+
+class Counts(NamedTuple):
+    """Of the true bits that are set in x, that are set in y, and that the two have in common."""
+
+    x: Floats
+    y: Floats
+    common: Floats
+
+
+class Variances(NamedTuple):
+    of_noise: Floats
+    of_hashing: Floats
 
 
 @dataclass(frozen=True)
 class Similarity(ABC):
-    """Turns *moments* into scores.
+    """Turns the posterior means of ``Counts`` into scores."""
 
-    Moments have the shape 3 × 2 × …: for the true bits set in x, those set in y and those that the
-    two have in common, the posterior mean and variance of their number.
-    """
-
-    num_bits: int
-    flip: float
+    channel: Channel
 
     counts_zeros: ClassVar[bool]  # whether two clear bits are something in common
+    leeway: ClassVar[float]  # the strength of dependence that adds about 0.08 to a similarity of 0
+
+    @property
+    def num_bits(self) -> int:
+        return self.channel.num_bits
 
     @abstractmethod
-    def densities(self, sample: Vectors) -> Singles:
+    def densities(self, bits: Vectors) -> Singles:
         """For each popcount, the expected share of the true bits that are set."""
 
     @abstractmethod
-    def scores(self, moments: Floats) -> Floats: ...
+    def scores(self, means: Counts) -> Floats: ...
 
     @abstractmethod
-    def stderr(self, moments: Floats) -> Floats:
-        """What the noise leaves open, and what hashing adds to that."""
+    def variances(self, means: Counts, variances: Counts, of_dependence: Floats) -> Variances:
+        """Of the true similarity around the score.
+
+        Args:
+            means: as for ``scores``.
+            variances: what the noise leaves open, where the pair's dependence is known.
+            of_dependence: what not knowing it adds for the bits in common.
+        """
 
 
 class BloomSimilarity(Similarity):
     counts_zeros = False
+    leeway = 0.15
 
-    def densities(self, sample: Vectors) -> Singles:
-        return fit_densities(popcounts(sample), self.num_bits, self.flip)
+    def densities(self, bits: Vectors) -> Singles:
+        return fit_densities(popcounts(bits), self.num_bits, self.channel.flip)
 
-    def scores(self, moments: Floats) -> Floats:
-        x, y, union = self._sizes(moments)
+    def scores(self, means: Counts) -> Floats:
+        x, y, union = self._sizes(means)
         return jaccard_of_sizes(x, y, union, 1.0)
 
-    def stderr(self, moments: Floats) -> Floats:
-        x, y, union = self._sizes(moments)
+    def variances(self, means: Counts, variances: Counts, of_dependence: Floats) -> Variances:
+        x, y, union = self._sizes(means)
         union = np.clip(union, np.maximum(x, y), x + y)
         divisor = np.maximum(union, 1)
-        of_x, of_y, of_both = np.maximum(moments[:, 1], 0)
-        of_noise = of_both + ((x + y - union) / divisor) ** 2 * (of_x + of_y)
+        score = (x + y - union) / divisor
+        # The union loses what the intersection gains, so a bit in common counts 1 + J times.
+        of_noise = (1 + score) ** 2 * (variances.common + of_dependence)
+        of_noise += score**2 * (variances.x + variances.y)
         of_noise *= (np.exp(union / self.num_bits) / divisor) ** 2
         of_hashing = OverlapEstimator(self.num_bits, 0.0, 0.0).stderr_at(x, y, union) ** 2
-        return np.sqrt(of_noise + of_hashing)
+        return Variances(of_noise, of_hashing)
 
-    def _sizes(self, moments: Floats) -> list[Any]:
-        x, y, both = moments[:, 0]
+    def _sizes(self, means: Counts) -> list[Any]:
+        x, y, both = means
         union = x + y - np.minimum(both, np.minimum(x, y))
         return [items_behind(count, self.num_bits) for count in (x, y, union)]
 
@@ -71,24 +91,30 @@ class MinHashSimilarity(Similarity):
     """For B = 2, where true bits agree with chance (1 + J) / 2."""
 
     counts_zeros = True
+    leeway = 0.08
 
-    def densities(self, sample: Vectors) -> Singles:
+    def densities(self, bits: Vectors) -> Singles:
         return np.full(self.num_bits + 1, 0.5, np.float32)  # whatever the size of the set
 
-    def scores(self, moments: Floats) -> Floats:
-        return np.clip(2 * moments[2, 0] / self.num_bits - 1, -1, 1)
+    def scores(self, means: Counts) -> Floats:
+        return np.clip(2 * means.common / self.num_bits - 1, -1, 1)
 
-    def stderr(self, moments: Floats) -> Floats:
-        of_noise = np.maximum(moments[2, 1], 0) * (2 / self.num_bits) ** 2
-        return np.sqrt(of_noise + (1 - self.scores(moments) ** 2) / self.num_bits)
+    def variances(self, means: Counts, variances: Counts, of_dependence: Floats) -> Variances:
+        # The share of agreeing bits strays from J by chance. What of that the noise hides is not
+        # in the score either.
+        of_hashing = (1 - self.scores(means) ** 2) / self.num_bits
+        per_bit = (2 / self.num_bits) ** 2
+        shown = np.maximum(of_hashing - per_bit * variances.common, 0)
+        return Variances(per_bit * of_dependence, shown)
 
 
 def similarity_of(scheme: Scheme) -> Similarity:
     mechanism = mechanism_of(scheme)
-    if (bits := mechanism.posterior) is None:
+    if (description := mechanism.posterior) is None:
         raise BadValueError(
             f"this {type(scheme).__name__} scheme has no posterior ranking: only RRBloom, and "
-            f'RRMinHash with 2 buckets, take a prior; search with rank="estimate"'
+            f"RRMinHash and NoisyMinHash with 2 buckets, take a prior; "
+            f'search with rank="estimate"'
         )
-    kind = BloomSimilarity if bits.meaning == "filter" else MinHashSimilarity
-    return kind(mechanism.length, max(bits.flip, _LEAST_FLIP))
+    kind = BloomSimilarity if description.meaning == "filter" else MinHashSimilarity
+    return kind(channel_of(description, mechanism.length))

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from privann.schemes.estimator import Vectors, popcounts
 from privann.support.threads import spans
+
+Singles = NDArray[np.float32]
 
 _GRID_POINTS = 128
 _EM_STEPS = 200
 _LEVEL_RATIO = 1.5
 
 
-def fit_densities(ones: NDArray[np.int64], num_bits: int, flip: float) -> NDArray[np.float32]:
+def fit_densities(ones: NDArray[np.int64], num_bits: int, flip: float) -> Singles:
     """For each popcount from 0 to m, the expected share of the true bits that are set.
 
     The distribution of the true count is the maximum-likelihood one on a grid. Where all sets have
@@ -42,19 +45,26 @@ def fit_densities(ones: NDArray[np.int64], num_bits: int, flip: float) -> NDArra
     return densities_of(expected, num_bits)
 
 
-def densities_of(counts: NDArray[Any], num_bits: int) -> NDArray[np.float32]:
+def densities_of(counts: NDArray[Any], num_bits: int) -> Singles:
     """Counts of set bits as shares, short of 0 and 1 so that their odds are finite."""
     return (np.clip(counts, 0.25, num_bits - 0.25) / num_bits).astype(np.float32)
 
 
-def scales_of(densities: NDArray[np.float32]) -> NDArray[np.float32]:
+def scales_of(densities: Singles) -> Singles:
     """The odds that a bit of average popularity is set."""
     return densities / (1 - densities)
 
 
-def by_level(scales: NDArray[np.float32]) -> list[tuple[float, NDArray[np.intp]]]:
-    """Scales rounded to a ladder, each with its rows. Users on one rung share their tables."""
-    levels = np.rint(np.log(scales, dtype=np.float64) / np.log(_LEVEL_RATIO))
+def scales_for(densities: Singles, bits: Vectors, noisy: bool) -> Singles:
+    """The scale of each sketch. A raw set shows its own density."""
+    ones = popcounts(bits)
+    return scales_of(densities[ones] if noisy else densities_of(ones, len(densities) - 1))
+
+
+def by_level(scales: Singles, anchor: float) -> list[tuple[float, NDArray[np.intp]]]:
+    """Scales rounded to a ladder through ``anchor``, each with its rows. A rung shares tables."""
+    levels = np.rint(np.log(scales.astype(np.float64) / anchor) / np.log(_LEVEL_RATIO))
     return [
-        (_LEVEL_RATIO ** int(each), np.flatnonzero(levels == each)) for each in np.unique(levels)
+        (anchor * _LEVEL_RATIO ** int(each), np.flatnonzero(levels == each))
+        for each in np.unique(levels)
     ]
