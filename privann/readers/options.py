@@ -20,7 +20,7 @@ VALUE_OPTIONS = ("value_column", "min_value", "top", "decimal")
 SPACES = " "  # as a separator: any run of spaces and tabs
 WHOLE = "\0"  # as a separator: none, since no text holds this character
 
-_WORDS = {"\t": "tab", SPACES: "space", WHOLE: "none"}
+_WORDS = {"\t": "tab", SPACES: "space", WHOLE: "none", "\x01": "ctrl-a", "\x02": "ctrl-b"}
 _SEPARATORS = {word: mark for mark, word in _WORDS.items()} | {"\\t": "\t", "spaces": SPACES}
 _NOT_FOR_LAYOUT = {
     "pairs": (),

@@ -7,7 +7,7 @@ from functools import cached_property
 import pyarrow as pa
 
 from privann.readers.description import Description
-from privann.readers.detect.words import is_actor, is_detail, is_person, meaning
+from privann.readers.detect.words import is_actor, is_detail, is_item_address, is_person, meaning
 from privann.readers.names import is_position, named
 from privann.readers.options import Options, option
 from privann.support.errors import BadValueError, quoted
@@ -125,7 +125,7 @@ class Columns:
         actors = [i for i in self.having((None,), free) if is_actor(self.names[i])]
         if len(found) == 1 and not self.meanings[found[0]] and is_detail(self.names[found[0]]):
             return actors or found
-        return found
+        return [i for i in found if not is_item_address(self.names[i])]
 
     def _own_items(self, free: list[int]) -> list[int]:
         """In one person's file, the only column that can be the items."""

@@ -9,6 +9,8 @@ import pyarrow.compute as pc
 from privann.readers.detect.sample import NUMBER, all_match, repeats, usual
 from privann.readers.detect.words import (
     is_actor,
+    is_edge,
+    is_key,
     is_known,
     is_serial,
     meaning,
@@ -39,7 +41,9 @@ def names_details(rows: Rows, options: Options) -> bool:
     is_for_pairs = options.layout in (None, "pairs") or (options.header and has_value)
     if not is_for_pairs or cells[filled[0]][-1].isdigit():
         return False
+    # "book, game, pen" may be a basket, but "Track Name, Album Name" is none.
     only_items = all(meaning(cells[i]) in ("item", "items") for i in known)
+    only_items &= not any(folded(cells[i]).endswith(("name", "title", "id")) for i in known)
     return len(known) >= max(2, len(filled) / 2) and (not only_items or len(known) == len(cells))
 
 
@@ -67,7 +71,10 @@ def is_series(rows: Rows) -> bool | None:
     if len(cells) > 2 and not matching(data, "^[0-9.]+$").any():
         return True
     padded = (below.counts == len(cells)).all() and below.widths.min() < len(cells)
-    return None if padded and len(cells) > 2 else False
+    if not padded or len(cells) < 3:
+        return False
+    # pandas writes a column with gaps as 7.0, and would have written a first row of data so too.
+    return True if matching(data, r"^[0-9]+\.0$").any() else None
 
 
 def heads_matrix(rows: Rows) -> bool | None:
@@ -111,6 +118,13 @@ def looks_like_header(rows: Rows, options: Options) -> bool | None:
         return False if filled[0] in numeric else None
     if all(_NUMBERED.fullmatch(folded(cells[i])) for i in filled):
         return True if numeric else None
+    first, second = (cells[i] for i in leading)
+    if is_edge(first, second) or (is_key(first) and not re.search("[0-9]", first + second)):
+        return True
+    if series_start([first, second]) == 0:  # node1, node2
+        stem = re.escape(first.rstrip("0123456789"))
+        if not matching(below.cells_from(0)[0], f"^{stem}[0-9]+$").any():
+            return True if numeric else None
     if any(re.search("[0-9]", cells[i]) for i in leading):
         return None if numeric else False
     # One word above a column with digits is too little: a user may be called "admin".
@@ -142,8 +156,12 @@ def begins_oddly(rows: Rows, options: Options) -> bool:
             no_numbers and all_match(below, NUMBER),
         ]
     else:
+        items = rows[1:200].cells_from(1)[0]
+        are_new = not pc.any(pc.is_in(items, pa.array(cells, items.type))).as_py()
         signs = [
             meaning(cells[0]) in ("user", "id"),
+            no_numbers and are_new and (is_actor(cells[0]) or is_key(cells[0])),
+            no_numbers and len(cells) > 1 and len(items) > 2 and all_match(items, NUMBER),
             len(cells) == 1 and " " in cells[0] and not matching(below, " ").any(),
             no_numbers and not re.search("[0-9]", cells[0]) and all_match(below, "[0-9]"),
             len(below) > 4 and all_match(below, NUMBER) and not re.match(NUMBER, cells[0]),

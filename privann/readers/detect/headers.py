@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from privann.readers.detect.columns import NAME_THE_USER
 from privann.readers.detect.first_row import (
     INSPECTED_COLUMNS,
     begins_oddly,
@@ -83,6 +84,8 @@ def find_top(rows: Rows, options: Options, unit: str) -> Top:
         return Top(known, True, "it has known names", certain=True)
     titles = 0 if options.skip_lines is not None else _count_titles(rows, options)
     table = rows[titles:]
+    if titles and options.layout is None and options.user is None and options.user_column is None:
+        _refuse_title_of_baskets(rows.row(titles - 1, 1)[0])
     if options.header is False:
         return Top(titles, False)
     if known == titles or names_details(table, options):
@@ -137,6 +140,14 @@ def _refuse_data_above(rows: Rows, header: int, options: Options, unit: str) -> 
                 f"looks like data; pass over what is above with {option('skip_lines', line - 1)}, "
                 f"or read all as data with {option('header', False)}"
             )
+
+
+def _refuse_title_of_baskets(title: str) -> None:
+    if title.lower() == "items":
+        raise BadValueError(
+            f"the header names only items, which must not become ids; if each row is a set, pass "
+            f"{option('layout', 'baskets')}; {NAME_THE_USER}"
+        )
 
 
 def _count_titles(rows: Rows, options: Options) -> int:

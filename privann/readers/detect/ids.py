@@ -13,8 +13,16 @@ import pyarrow.compute as pc
 
 from privann.readers.description import Description
 from privann.readers.detect.columns import NAME_THE_USER, Columns
-from privann.readers.detect.sample import DATE, all_match, repeats
-from privann.readers.detect.words import is_actor, is_detail, is_person, is_serial, meaning
+from privann.readers.detect.sample import DATE, NUMBER, all_match, repeats
+from privann.readers.detect.words import (
+    is_actor,
+    is_creator,
+    is_detail,
+    is_key,
+    is_person,
+    is_serial,
+    meaning,
+)
 from privann.readers.names import by_position, folded
 from privann.readers.options import Options, option
 from privann.sets.tokens import keys_of
@@ -23,6 +31,8 @@ from privann.support.errors import BadValueError
 _CODE = r"^\S*[0-9]\S*$|^$"
 _YEAR = r"^(19|20)[0-9][0-9]$|^$"
 _MANY_HANDLES = 100
+# What these hold is often a label that only looks like a code: M21, "Kindle2", "Top40".
+_LABELLED = re.compile(r"(set|device|player|account|profile|playlist)(name|title|code)?")
 # Beside these, a column called Name is not the name of the item: that would be a second one.
 _NAMED_ITEMS = re.compile(
     r"(item|product|movie|film|book|song|track|game|artikel)s?(id|name|title|list)?"
@@ -66,8 +76,11 @@ def _evidence(
         return "its name says so", True
     ids = columns.cells(user)
     if kind == "user":  # an order or a playlist, which may have a telling name
-        return "its name says so", all_match(ids, _CODE)
-    is_described = kind in ("item", "items", "value", "time") or is_detail(name)
+        is_labelled = _LABELLED.fullmatch(folded(name))
+        return "its name says so", all_match(ids, NUMBER if is_labelled else _CODE)
+    beside = columns.names[item] if item < len(columns.names) else ""
+    may_own = is_creator(name) and not is_detail(beside) and meaning(beside) != "id"
+    is_described = kind in ("item", "items", "value", "time") or (is_detail(name) and not may_own)
     if (is_described and not is_actor(name)) or (len(ids) and all_match(ids, DATE)):
         return None, False
     if options.layout is not None and user <= columns.margin:
@@ -80,17 +93,21 @@ def _evidence(
         return "a list of items stands beside it", False
     if is_serial(name):
         return ("its cells repeat" if repeats(ids) or options.layout else None), False
-    is_key = bool(re.search(r"(?:[\W_](?i:id)|[a-z]I[dD])$", name))
-    if is_key and not is_detail(name[:-2]) and _has_several(ids, columns.cells(item)):
-        return "its name suggests it, and its cells have several items each", False
-    is_code = is_key or (all_match(ids, _CODE) and not all_match(ids, _YEAR))
+    return _of_other_name(name, ids, beside, columns.cells(item)), False
+
+
+def _of_other_name(name: str, ids: pa.Array, beside: str, items: pa.Array) -> str | None:
+    """Where the name does not say whose the items are, the cells have to behave like ids."""
+    if not _has_several(ids, items):
+        return None
+    is_link = folded(name).endswith("id") and folded(beside).endswith("id")  # author_id, paper_id
+    if is_link or (is_key(name) and not is_detail(name[:-2])):
+        return "its name suggests it, and its cells have several items each"
+    is_code = is_key(name) or (all_match(ids, _CODE) and not all_match(ids, _YEAR))
     is_handle = len(pc.unique(ids)) >= _MANY_HANDLES and all_match(ids, r"^\S*$")
-    items = columns.cells(item)
-    if is_detail(columns.names[item]):
-        return None, False
-    if (is_code or is_handle) and _has_several(ids, items) and _has_several(items, ids):
-        return "its cells have several items each, and share some", False
-    return None, False
+    if (is_code or is_handle) and not is_detail(beside) and _has_several(items, ids):
+        return "its cells have several items each, and share some"
+    return None
 
 
 def _of_plain_id(

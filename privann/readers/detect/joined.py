@@ -7,12 +7,14 @@ import pyarrow as pa
 
 from privann.readers.detect.sample import all_match
 from privann.readers.options import SPACES, option, spelt
+from privann.readers.sources.printed_lists import CONSTRUCTORS
 from privann.sets.tokens import matching, text_buffers
 from privann.support.errors import BadValueError
 
 _MARKS = ("|", ";", ",", "\t", "\n", SPACES)
+_RARE_MARKS = ("::", "+", "/", "^", "~", "•", "·", "、", "，")
 _MARKS_OF_NUMBERS = ("::", ":", "/", "+", "^", "#", "&", "_")
-_BRACKETED = r"(?s)^(c|set|frozenset|list|array)?(\[.*\]|\(.*\)|\{.*\})$|^$"
+_BRACKETED = rf"(?s)^({CONSTRUCTORS}|Map|Counter)?(\[.*\]|\(.*\)|\{{.*\}})$|^$"
 _CODE = r"[A-Za-z_#-]*[0-9][A-Za-z0-9_.-]*"
 _INSPECTED = 1000
 
@@ -45,6 +47,10 @@ def list_mark(items: pa.Array, one_row_each: bool, is_plural: bool) -> str | Non
     cells = [cell for cell in items[:: len(items) // _INSPECTED + 1].to_pylist() if cell]
     if all_match(items, _BRACKETED):
         return _bracketed_mark(cells, one_row_each)
+    if b"\x02" in data:  # Hive's, which is in no item
+        return "\x02"
+    if one_row_each and (rare := _rare_mark(cells)):
+        return rare
     for mark in (*_MARKS, *_MARKS_OF_NUMBERS):
         if mark.encode() not in data:
             continue
@@ -55,6 +61,20 @@ def list_mark(items: pa.Array, one_row_each: bool, is_plural: bool) -> str | Non
             if _joins_codes(list({*cells, *joined}), mark, one_row_each):
                 return mark
         elif mark in _MARKS and _joins_words(cells, mark, one_row_each, is_plural):
+            return mark
+    return None
+
+
+def _rare_mark(cells: list[str]) -> str | None:
+    """A mark that divides most cells, into lists of different lengths."""
+    if sum(bool(re.search("[|;]|://", cell)) for cell in cells) > len(cells) / 2:
+        return None
+    for mark in _RARE_MARKS:
+        lists = _split(cells, mark)
+        sizes = [len(parts) for parts in lists if len(parts) > 1]
+        is_path = mark == "/" and " / " not in "".join(cells) and _wandering(lists) <= 0.4
+        varies = len(set(map(len, lists))) > 1
+        if len(sizes) >= max(2, len(cells) / 2) and varies and not is_path:
             return mark
     return None
 

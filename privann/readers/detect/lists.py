@@ -10,7 +10,7 @@ from privann.readers.detect.columns import Columns
 from privann.readers.detect.ids import with_user_column
 from privann.readers.detect.joined import commonest_mark, joined_refusal, refuse_lists
 from privann.readers.detect.layouts import holds_items
-from privann.readers.detect.markers import refuse_decorations, refuse_fillers
+from privann.readers.detect.markers import refuse_decorations, refuse_fillers, refuse_labels
 from privann.readers.detect.sample import all_match, counts_up, repeats
 from privann.readers.detect.words import is_person, numbered_meaning, series_start
 from privann.readers.options import WHOLE, Options, option
@@ -32,6 +32,8 @@ def with_lists(
     if first is None:
         first = _first_item(columns, user)
         refuse_fillers(sample, first)
+        guessed_separator = None if options.separator else description.separator
+        refuse_labels(sample, columns.names, first, guessed_separator)
         if options.item_separator != WHOLE:
             refuse_decorations(sample)
     if user is not None and user >= first:

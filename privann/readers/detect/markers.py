@@ -3,10 +3,11 @@
 import re
 
 import numpy as np
+import pyarrow as pa
 
-from privann.readers.detect.sample import counts_up, first_lists, repeats
+from privann.readers.detect.sample import DATE, all_match, counts_up, first_lists, repeats
 from privann.readers.names import by_position
-from privann.readers.options import Options, option
+from privann.readers.options import SPACES, Options, option, spelt
 from privann.readers.sources.rows import Rows
 from privann.support.errors import BadValueError
 
@@ -21,10 +22,17 @@ _SPMF = {
     ),
     "patterns that it has mined": r".* #(?:SUP|UTIL): .*",
 }
+_LABELLED = {
+    "fastText": r"__label__\S+\s.*",
+    "Vowpal Wabbit": rf"{_NUMBER} [^|]*(?<= )\|\w+ [^|].*",
+}
 _PADDING = ("-1", "0", "-1.0", "0.0", "?", "-", "<pad>", "PAD", "[PAD]")
 _MISSING = ("NA", "N/A", "NaN", "nan", "None", "null", "NULL", "\\N", "<NA>")
 _OPENING = {"]": "[", ")": "(", "}": "{"}
 _WEIGHTED = re.compile(rf"([^:]+):{_NUMBER}")
+_WEIGHTS = (
+    "the items seem to have counts or weights after a colon; write one user, item and value a line"
+)
 _ITEMS_ONLY = "write each set on a line with its items only"
 
 
@@ -36,6 +44,13 @@ def refuse_notations(sample: bytes) -> None:
         lines = lines[1:]  # the size of the matrix
     if not lines:
         return
+    for tool, pattern in _LABELLED.items():
+        if all(re.fullmatch(pattern, line) for line in lines):
+            raise BadValueError(
+                f"it is in {tool} format, whose labels are not items; {_ITEMS_ONLY}"
+            )
+    if len({line.count(",") for line in lines}) > 1 and all(":" in line for line in lines):
+        lines = [line.replace(",", " ") if " " not in line else line for line in lines]
     if all(map(_LIBSVM.fullmatch, lines)) and _has_features(lines):
         raise BadValueError(
             "it is in LIBSVM (SVMlight) format, whose labels and values are not items; load it "
@@ -118,6 +133,24 @@ def refuse_fillers(rows: Rows, first: int, is_sets: bool = True) -> None:
             )
 
 
+def refuse_labels(rows: Rows, names: tuple[str, ...], first: int, separator: str | None) -> None:
+    """A date before the items of each row, or an id that a colon sets off from them."""
+    if len(rows) < 2:
+        return
+    following = rows.column(first + 1)
+    has_dates = all_match(rows.column(first), DATE) and not all_match(following, f"{DATE}|^$")
+    if has_dates:
+        raise BadValueError(
+            f"column {first} holds dates, which are not items; start after it with "
+            f"{option('item_column', by_position(names, first + 1))}"
+        )
+    has_colons = all_match(rows.column(0), r"^[^:\s]+:( |$)")
+    if has_colons and separator in (",", ";", SPACES) and all_match(rows.column(1), "^[^:]+$|^$"):
+        marks = f"{option('separator', ':')} and {option('item_separator', spelt(separator))}"
+        remedy = marks if first else option("layout", "lines")
+        raise BadValueError(f"each line seems to begin with an id and a colon; pass {remedy}")
+
+
 def refuse_decorations(rows: Rows) -> None:
     """Weights after the items of sets, and brackets that a separator has cut apart."""
     whole = first_lists(rows)
@@ -130,15 +163,30 @@ def refuse_decorations(rows: Rows) -> None:
         )
     if not all(":" in row[-1] for row in whole if len(row) > 1):
         return
-    lists = [[_WEIGHTED.fullmatch(cell) for cell in row[1:] if cell] for row in whole]
-    if not all(map(all, lists)) or all(_CLOCK.fullmatch(c[0]) for row in lists for c in row if c):
+    lists = [row[1:] for row in whole]
+    if ":" in whole[0][0] or (keys := _weighted_keys(lists)) is None:
         return
-    keys = [[cell[1] for cell in row if cell] for row in lists]
-    weights = {cell[0] for row in lists for cell in row if cell}
-    are_distinct = all(len(set(row)) == len(row) for row in keys)
-    varies = len(set(map(len, keys))) > 1 and len(weights) > len(set().union(*keys))
-    if are_distinct and varies and ":" not in whole[0][0]:
-        raise BadValueError(
-            "the items seem to have counts or weights after a colon; write one user, item and "
-            "value a line"
-        )
+    cells = {cell for row in lists for cell in row if cell}
+    if len(set(map(len, keys))) > 1 and len(cells) > len(set().union(*keys)):
+        raise BadValueError(_WEIGHTS)
+
+
+def refuse_joined_weights(cells: pa.Array, separator: str) -> None:
+    """Cells such as tea:4|rye:1."""
+    keys = _weighted_keys(
+        [cell.strip("[]{}()").split(separator) for cell in cells[:200].to_pylist()]
+    )
+    if keys and max(map(len, keys)) > 1:
+        raise BadValueError(_WEIGHTS)
+
+
+def _weighted_keys(rows: list[list[str]]) -> list[set[str]] | None:
+    """What stands before the colons, if all cells are key:number and no row has a key twice."""
+    keys = []
+    for row in rows:
+        cells = [cell.strip() for cell in row if cell]
+        keys.append({found[1] for cell in cells if (found := _WEIGHTED.fullmatch(cell))})
+        if len(keys[-1]) < len(cells):
+            return None
+    are_times = all(_CLOCK.fullmatch(cell.strip()) for row in rows for cell in row if cell)
+    return None if are_times else keys

@@ -85,6 +85,8 @@ def refuse_matrix(columns: Columns, options: Options, remedy: str | None = None)
     first = _first_item(columns, user)
     positions = [i for i in range(first, len(columns.names))[:_INSPECTED_COLUMNS] if i != user]
     table = [_sampled(columns, position) for position in positions]
+    if _is_two_valued(table) and not repeats(columns.cells(columns.margin)):
+        raise _matrix_refusal(columns, user, first, remedy)
     if len(table) < 2 or not all(map(_are_entries, table)):
         return
     is_used = [any(FLAGS.get(cell) != "0" for cell in cells) for cells in table]
@@ -110,8 +112,20 @@ def refuse_matrix(columns: Columns, options: Options, remedy: str | None = None)
         is_rated = is_named and not names_item and "value" not in columns.meanings
         found = one_row_each and (is_sparse or (is_rated and holes + twins >= len(rows) / 4))
     if found and rows:
-        remedy = remedy or f"pass {option('layout', 'matrix')}{_start_at(columns, user, first)}"
-        raise BadValueError(f"it seems to have a column for each item; {remedy}")
+        raise _matrix_refusal(columns, user, first, remedy)
+
+
+def _is_two_valued(table: list[list[str]]) -> bool:
+    """Whether many columns say only yes or no, in whatever words."""
+    values = set().union(*table)
+    return len(table) > 3 and len(table[0]) > 1 and len(values) == 2 and not values & {"", "…"}
+
+
+def _matrix_refusal(
+    columns: Columns, user: int | None, first: int, remedy: str | None
+) -> BadValueError:
+    remedy = remedy or f"pass {option('layout', 'matrix')}{_start_at(columns, user, first)}"
+    return BadValueError(f"it seems to have a column for each item; {remedy}")
 
 
 def _start_at(columns: Columns, user: int | None, first: int) -> str:
@@ -150,12 +164,27 @@ def with_matrix(description: Description, columns: Columns, options: Options) ->
         and not _are_flags(_sampled(columns, len(columns.names) - 1))
     ):
         raise BadValueError("the last column holds totals or times, not an item; remove it")
+    if not options.uses_values:
+        _refuse_full(columns, user, first)
     if user is not None and options.user is None:
         said = replace(columns, margin=max(columns.margin, user))
         description = with_user_column(description, said, options, user, first)
     # The names are items, so the description does not show them.
     hidden = replace(columns, certain=False)
     return hidden.noted(description, options, "item_column", first, "the items begin there")
+
+
+def _refuse_full(columns: Columns, user: int | None, first: int) -> None:
+    """A matrix with no gaps has a number, such as -1 or 99, for what is absent."""
+    positions = range(first, len(columns.names))[:_INSPECTED_COLUMNS]
+    table = [_sampled(columns, position) for position in positions if position != user]
+    values = set().union(*table)
+    has_gaps = any(FLAGS.get(value) == "0" or not value.strip("0.,") for value in values)
+    if len(values) > 1 and len(table[0]) > 1 and _are_entries(list(values)) and not has_gaps:
+        raise BadValueError(
+            f"no cell is empty or 0, so every user would have every item; empty the cells that "
+            f"stand for none, or keep the higher values with {option('min_value')}"
+        )
 
 
 def _check_order(description: Description, columns: Columns, user: int | None, first: int) -> None:

@@ -7,6 +7,7 @@ from privann.readers.description import Description
 from privann.readers.detect.columns import Columns
 from privann.readers.detect.ids import with_user_column
 from privann.readers.detect.joined import list_mark, refuse_lists
+from privann.readers.detect.markers import refuse_joined_weights
 from privann.readers.detect.sample import DATE, all_match, repeats
 from privann.readers.detect.words import is_person
 from privann.readers.options import Options, option
@@ -26,6 +27,8 @@ def with_pairs(description: Description, columns: Columns, options: Options) -> 
         said_pairs = options.layout == "pairs" and description.is_table_of_cells
         alone = user is not None and not said_pairs and not repeats(columns.cells(user))
         refuse_lists(items, alone, columns.meanings[item] == "items" and not said_pairs)
+    elif options.splits_cells and (options.layout is None or options.item_column is None):
+        refuse_joined_weights(items, description.item_separator)
     if user is not None:
         description = with_user_column(description, columns, options, user, item)
     is_named = options.item_column is not None or columns.meanings[item] == "item"
@@ -89,5 +92,11 @@ def with_typed_columns(
     if layout == "lines":
         if user is None or options.user_column is not None:
             user = columns.choose(options, item=lists[0])["user_column"]
+        is_named = given is not None or columns.names[lists[0]] == "items"
+        if not is_named and len(others) > 1 and repeats(columns.cells(user)):
+            raise BadValueError(  # reviews, say, each with a list of its votes
+                f"ids are repeated, so the lists in {columns.label(lists[0])} may not be the items "
+                f"({columns.listing()}); name the items with {option('item_column')}"
+            )
         description = with_user_column(description, columns, options, user, lists[0])
     return columns.noted(description, options, "item_column", lists[0], "it holds lists")

@@ -14,7 +14,16 @@ from privann.readers.sources.rows import Rows, split
 from privann.sets.tokens import matching
 from privann.support.errors import BadValueError, quoted
 
-_NAMES = {"\t": "tab", "::": '"::"', ";": "semicolon", "|": '"|"', ",": "comma", SPACES: "spaces"}
+_NAMES = {
+    "\t": "tab",
+    "\x01": "ctrl-a",  # Hive's
+    "::": '"::"',
+    ";": "semicolon",
+    "|": '"|"',
+    ",": "comma",
+    SPACES: "spaces",
+}
+_PARAMETERS = re.compile(rb"(\?\w+=[\w%.+-]*+)(?:;\w+=[\w%.+-]*+)++")  # of a web address
 _DECLARATION = re.compile(rb'"?sep=([\t!#-~])"?[,;]*\n', re.IGNORECASE)  # Excel's
 
 
@@ -39,7 +48,9 @@ def with_separator(description: Description, head: bytes, options: Options) -> D
 
 
 def _guess(sample: bytes, options: Options) -> str:
-    splits = {separator: split(sample, separator, 1)[0] for separator in _NAMES}
+    sample = _PARAMETERS.sub(rb"\1", sample)
+    present = [s for s in _NAMES if s == SPACES or s.encode() in sample]
+    splits = {separator: split(sample, separator, 1)[0] for separator in present}
     splits = {s: rows for s, rows in splits.items() if len(rows) and rows.counts.max() > 1}
     is_own_table = options.user is not None and options.layout in (None, "pairs")
     if is_own_table:
@@ -59,6 +70,8 @@ def _guess(sample: bytes, options: Options) -> str:
     rivals = [s for s in marks or fits if fits[s] == max(fits[r] for r in marks or fits)]
     if ragged and not marks and SPACES in fits:
         rivals = [s for s in fits if s != "\t"]
+    if ragged and "\t" in marks and "\t" not in rivals:
+        rivals.append("\t")  # items hold commas far more often than tabs
     if len(rivals) > 1 and rivals[0] != "\t":
         return _outer(rivals[0], rivals[1], splits)
     return rivals[0]

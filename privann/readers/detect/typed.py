@@ -11,7 +11,7 @@ from privann.readers.detect.columns import Columns
 from privann.readers.detect.matrices import refuse_matrix, with_matrix
 from privann.readers.detect.pairs import with_typed_columns
 from privann.readers.detect.tables import NO_USERS
-from privann.readers.detect.words import is_known, meaning
+from privann.readers.detect.words import is_known, is_person, meaning
 from privann.readers.names import folded, named
 from privann.readers.options import COLUMN_OPTIONS, VALUE_OPTIONS, Layout, Options, option
 from privann.readers.sources.json_values import ABSENT, Entries, Invalid, field
@@ -126,6 +126,7 @@ def _with_keys_as_ids(
 
 def _refuse_wrappers(record: dict[str, Any], options: Options) -> None:
     values = record.values()
+    has_lists = any(isinstance(value, list) for value in values)
     if any(isinstance(v, list) and v and isinstance(v[0], dict | list) for v in values):
         if options.item_column is None and not named(list(record), "items"):
             raise BadValueError(
@@ -133,6 +134,10 @@ def _refuse_wrappers(record: dict[str, Any], options: Options) -> None:
             )
     elif all(isinstance(value, dict) for value in values):
         raise BadValueError(f"it is an object of objects; {_AS_RECORDS}")
+    elif not has_lists and not options.names_columns and not any(map(is_known, record)):
+        raise BadValueError(
+            'it is an object of single values; give each id a list, as in {"7": [11, 12]}'
+        )
 
 
 def _with_records(
@@ -177,6 +182,8 @@ def _with_records(
         records = records[:_KEYED_RECORDS]  # ids beside lists need no more evidence
     changes: dict[str, Any] = dict(asked)  # a key may be a number, but is never a position
     user = next(iter(named(names, "id")), None)
+    if not usual and options.item_column is None and any(map(is_person, names)):
+        user = None  # the id is that of the record
     return with_typed_columns(description, columns, lists, replace(options, **changes), user)
 
 

@@ -47,6 +47,9 @@ _ACTORS = _set_of(
     "tester kid child people individual employer candidate applicant steam uuid guid pid cid sid "
     "tid"
 )
+# Details of one person's items, but also whose sets a table of papers or films holds.
+_CREATORS = _set_of("author writer composer director actor singer subject")
+_EDGES = _set_of("sourcetarget sourcedestination srcdst srcdest fromto followerfollowee headtail")
 _PEOPLE = _set_of(
     "user uid usr customer cust client member person listener visitor reviewer viewer subscriber "
     "buyer shopper student patient benutzer nutzer kunde kunden utilisateur usuario cliente "
@@ -85,6 +88,26 @@ def is_person(name: str) -> bool:
 
 def is_actor(name: str) -> bool:
     return _is_among(name, _ACTORS)
+
+
+def is_creator(name: str) -> bool:
+    return _is_among(name, _CREATORS)
+
+
+def is_key(name: str) -> bool:
+    """Whether a name is like shelf_id or shelfId."""
+    return bool(re.search(r"(?:[\W_](?i:id)|[a-z]I[dD])$", name))
+
+
+def is_item_address(name: str) -> bool:
+    """Whether a name is like "Track URI"."""
+    stem = re.fullmatch("(.+)(?:uri|url|link)", folded(name))
+    return stem is not None and meaning(stem[1]) == "item"
+
+
+def is_edge(first: str, second: str) -> bool:
+    """Whether two names are like "source, target"."""
+    return folded(first) + folded(second) in _EDGES
 
 
 def is_detail(name: str) -> bool:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from privann.readers.formats.collect import Fault
 from privann.readers.options import SPACES
+from privann.readers.sources.printed_lists import CONSTRUCTORS, NESTED, NESTED_CAUSE
 from privann.readers.sources.rows import PADDING
 from privann.sets.batch import offsets_of
 from privann.sets.tokens import matching, text_buffers
@@ -22,18 +23,20 @@ _TEXT = pa.large_string()
 _CLOSING = {"[": "]", "(": ")", "{": "}"}
 _QUOTED = r"""(?:"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')"""
 _PLAIN_LIST = r"""^(\[[^][(){}'"]*\]|\([^][(){}'"]*\)|\{[^][(){}'"]*\})$"""
-_INTRICATE = r"""['"]|^(c|set|frozenset|list|array|character|integer)?[[({]"""
-_CALL = re.compile(r"(?s)(?:c|set|frozenset|list|array)(\(.*\))")  # as R and Python print them
+_INTRICATE = rf"""['"]|^({CONSTRUCTORS}|character|integer)?[[({{]"""
+_CALL = re.compile(rf"(?s)(?:{CONSTRUCTORS})(\(.*\)|\[.*\])")
+_DTYPE = re.compile(r",\s*dtype=[^,]*$")
 _SCALAR = re.compile(r"(?s)np\.(?:u?int|float|str_)\d*\((.*)\)")  # as NumPy prints one in a list
-_ELIDED = r"^[[({].*[ ,]\.\.\.[ ,].*[])}]$"
+_ELIDED = r"^\w*[[({].*[ ,]\.\.\.[ ,].*[])}]$"
 
 
 def split_items(cells: pa.Array, separator: str) -> tuple[pa.Array, NDArray[np.int64], Fault]:
-    """The items of all cells end to end, how many each cell has, and the cells cut short."""
+    """The items of all cells end to end, how many each cell has, and those that hide some."""
     cells = pc.utf8_trim(cells.cast(_TEXT).fill_null(""), PADDING)
     plain = matching(cells, _PLAIN_LIST)
     intricate = matching(cells, _INTRICATE) & ~plain
     elided = matching(cells, f"(?s){_ELIDED}")
+    nested = matching(cells, NESTED)
     bare = pc.if_else(plain, pc.utf8_slice_codeunits(cells, 1, -1), cells) if plain.any() else cells
     if separator == SPACES:
         lists = pc.utf8_split_whitespace(bare)
@@ -47,14 +50,16 @@ def split_items(cells: pa.Array, separator: str) -> tuple[pa.Array, NDArray[np.i
     items = pc.utf8_trim(lists.flatten(), PADDING)
     filled = np.diff(text_buffers(items)[1]) > 0
     bounds = offsets_of(pc.list_value_length(lists).to_numpy())
-    fault = Fault(elided, lambda row: "the list was printed with ... in place of some items")
+    cut_short = "the list was printed with ... in place of some items"
+    fault = Fault(elided | nested, lambda row: NESTED_CAUSE if nested[row] else cut_short)
     return items.filter(filled), np.diff(offsets_of(filled)[bounds]), fault
 
 
 @cache
 def _item_pattern(separator: str) -> re.Pattern[str]:
     mark = r"\s+" if separator == SPACES else re.escape(separator)
-    quoted = rf" *+(?:({_QUOTED})|np\.str_\(({_QUOTED})\))\s*?"
+    indent = r"\s*+" if separator.strip() else " *+"  # NumPy wraps a long list
+    quoted = rf"{indent}(?:({_QUOTED})|np\.str_\(({_QUOTED})\))\s*?"
     return re.compile(rf"(?s)(?:{quoted}|(.*?))(?:{mark}|\Z)")
 
 
@@ -62,7 +67,7 @@ def _items_of(cell: str, separator: str) -> list[str]:
     if cell in ("character(0)", "integer(0)"):
         return []
     if call := _CALL.fullmatch(cell):
-        cell = _unbracketed(call[1])
+        cell = _DTYPE.sub("", _unbracketed(call[1]))
     items = []
     for quoted, in_call, plain in _item_pattern(separator).findall(_unbracketed(cell)):
         if quoted or in_call:

@@ -12,11 +12,14 @@ from privann.sets.tokens import matching
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1.234 is about one, or above a thousand
 _GROUPING = " '’\xa0\u202f"
-_PRESENT = ("1", "1.0", "true", "t", "yes", "y", "x", "✓", "✔", "wahr", "vrai")
-_ABSENT = ("0", "0.0", "false", "f", "no", "n", "falsch", "faux", "")
+_PRESENT = ("1", "1.0", "true", "t", "yes", "y", "x", "✓", "✔", "checked", "selected")
+_PRESENT_ABROAD = ("wahr", "ja", "vrai", "oui", "sí")
+_ABSENT = ("0", "0.0", "false", "f", "no", "n", "", "unchecked", "not selected")
+_ABSENT_ABROAD = ("falsch", "nein", "faux", "non")
 _MISSING = ("na", "n/a", "nan", "null", "?", "-")
 # What a cell of a matrix may hold in place of a number, in lower case.
-FLAGS = dict.fromkeys(_PRESENT, "1") | dict.fromkeys(_ABSENT + _MISSING, "0")
+FLAGS = dict.fromkeys(_PRESENT + _PRESENT_ABROAD, "1")
+FLAGS |= dict.fromkeys(_ABSENT + _ABSENT_ABROAD + _MISSING, "0")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{other}{_GROUPING}][0-9]{{3}})+)"
