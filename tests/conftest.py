@@ -22,3 +22,20 @@ def data_dir():
     if not os.environ.get("PRIVANN_DATA"):
         pytest.skip("PRIVANN_DATA is not set; it names the folder of real data sets")
     return Path(os.environ["PRIVANN_DATA"])
+
+
+# What `-m quick` runs: from sets to an index and its files.
+QUICK = (
+    "tests/formats/test_released.py",
+    "tests/privacy/",
+    "tests/schemes/",
+    "tests/search/test_index.py",
+    "tests/sets/",
+    "tests/storage/test_reports.py",
+    "tests/storage/test_scheme_files.py",
+)
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(QUICK):
+        item.add_marker("quick")

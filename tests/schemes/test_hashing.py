@@ -64,6 +64,7 @@ def test_bias_variance_and_independence_on_patterned_items(pattern):
     assert np.abs(correlations).max() < 4.5 / np.sqrt(len(agree))
 
 
+@pytest.mark.filterwarnings("ignore:an index holds")
 def test_bias_and_variance_on_sets_of_a_million():
     x, y = np.arange(10**6), np.arange(250_000, 1_250_000)
     a, b = MinHash(num_hashes=8192, buckets=256, seed=1).sketch([x, y]).to_numpy()
