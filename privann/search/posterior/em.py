@@ -157,7 +157,14 @@ class Chain:
                 gains, blanks = table_of(effects[tile], precisions[tile], baseline, data.flip)
                 blanks[0] += log_weights
                 kernels.leave_out(
-                    data.starts, data.positions, users, gains, blanks, self._shares, tile * COLUMNS
+                    data.starts,
+                    data.positions,
+                    users,
+                    baseline.one,
+                    gains,
+                    blanks,
+                    self._shares,
+                    tile * COLUMNS,
                 )
         kernels.normalise(self._by_mixture(block))
 

@@ -28,6 +28,7 @@ _SHRINKAGES = (0.6, 1.25, 2.5, 5.0, 10.0, 20.0)
 _FIRST_SHRINKAGE = 2.5
 _TRIAL_MIXTURES = 4
 _LARGE_COLUMNS = 2 * COLUMNS
+_LARGE_PASSES = 12  # each renews the effects several times
 _PASSES = 14
 _LAST_PASSES = 3
 
@@ -103,7 +104,7 @@ class _Fitter:
         if self._training * self._num_bits <= _MAX_TRIAL_BITS:
             return self._trained(self._best_setting(counts), MAX_VALUES)
         ample = [count for count in counts if 64 * count <= self._training and count <= COLUMNS]
-        return self._trained(Setting(max(ample), _FIRST_SHRINKAGE), _LARGE_COLUMNS)
+        return self._trained(Setting(max(ample), _FIRST_SHRINKAGE), _LARGE_COLUMNS, _LARGE_PASSES)
 
     def _best_setting(self, counts: list[int]) -> Setting:
         @cache
@@ -133,10 +134,10 @@ class _Fitter:
             chosen = more
         return chosen
 
-    def _trained(self, setting: Setting, most_columns: int) -> list[Chain]:
+    def _trained(self, setting: Setting, most_columns: int, passes: int = _PASSES) -> list[Chain]:
         def run(seed: int) -> Chain:
             chain = Chain(self._data, setting.components, setting.shrinkage, seed)
-            chain.run(self._training, _PASSES)
+            chain.run(self._training, passes)
             return chain
 
         columns = min(_columns(setting.components, self._num_bits), most_columns)

@@ -15,6 +15,7 @@ from privann.search.posterior.row_sums import (
     add_to_rows,
     list_ones,
     scratch,
+    sum_halves,
     sum_rows,
 )
 from privann.support.jit import helper, kernel
@@ -96,24 +97,32 @@ def leave_out(
     starts: Array,
     positions: Array,
     users: Array,
+    ones: Array,
     gains: Array,
     blanks: Array,
     shares: Array,
     column: int,
 ) -> None:
     """Replace shares in one tile by log-likelihoods under components fitted without the user."""
-    whole, own = scratch(COLUMNS), scratch(COLUMNS)
-    whole_gains, own_gains = gains[0], gains[1]
+    # The sums wait for memory, so the two tables are packed into one. What popularity adds is the
+    # same for all components, and would only take up precision.
+    packed = scratch(gains[0].size).view(np.uint32).reshape(len(ones), COLUMNS)
+    for bit in range(len(ones)):
+        common = np.log(ones[bit] / (_ONE - ones[bit]))
+        for lane in range(COLUMNS):
+            upper = f32(gains[0, bit, lane] - common).view(np.uint32) + 0x8000
+            lower = f32(gains[1, bit, lane]).view(np.uint32) + 0x8000
+            packed[bit, lane] = upper & 0xFFFF0000 | lower >> 16
+    sums = scratch(2 * COLUMNS)
     for user in users:
         for lane in range(COLUMNS):
-            whole[lane] = blanks[0, lane]
-            own[lane] = blanks[1, lane]
-        sum_rows(whole_gains, positions, starts[user], starts[user + 1], whole, 0)
-        sum_rows(own_gains, positions, starts[user], starts[user + 1], own, 0)
+            sums[lane] = blanks[0, lane]
+            sums[COLUMNS + lane] = blanks[1, lane]
+        sum_halves(packed, positions, starts[user], starts[user + 1], sums, 0)
         row = shares[user]
         for lane in range(COLUMNS):
             at = u64(column + lane)
-            row[at] = whole[lane] - row[at] * own[lane]
+            row[at] = sums[lane] - row[at] * sums[COLUMNS + lane]
 
 
 @kernel
