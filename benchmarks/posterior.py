@@ -27,6 +27,7 @@ from benchmarks.timing import duration, seconds
 from privann import Index, NoisyMinHash, RRBloom, RRMinHash, Scheme, Sets
 from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
 from privann.evaluation.trials import sketched
+from privann.search.index import rows_of as locked_rows
 from privann.search.posterior.shortlist import SCORE_ALL_UP_TO
 from privann.search.request import RANKS
 from privann.sets.convert import as_sets
@@ -172,10 +173,11 @@ def intervals(options: argparse.Namespace) -> Checks:
 
 
 def removal(options: argparse.Namespace) -> Checks:
-    """The whole command, with and without a prior."""
+    """The whole command, with and without a prior, for users that the prior learned from."""
     scheme = RRBloom(epsilon=2, num_bits=NUM_BITS, seed=options.seed)
     index = indexed(listeners(100_000, SET_SIZE), scheme, options)
-    users = iter(range(len(index)))
+    # Removing a user who is not in the prior's sample needs no fit, so take those who are.
+    users = iter(locked_rows(index).prior_sample().keys)
 
     def remove(path: Path) -> None:
         command = [sys.executable, "-m", "privann", "remove", str(path), "--id", str(next(users))]

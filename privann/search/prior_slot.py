@@ -47,8 +47,8 @@ class PriorSlot:
     def to_arrays(self, store: Store) -> Arrays:
         """The prior for a file. One that may know of a sketch that has left is fitted again."""
         if self.prior is not None and self._sampled_at != self.removals:
-            from privann.search.posterior import Prior, Sample
+            from privann.search.posterior import Sample
 
-            fresh = Prior.fit(store.scheme, Sample.of(store)) if len(store) else None
+            fresh = self.prior.refitted(store.scheme, Sample.of(store)) if len(store) else None
             self.install(fresh, self.removals)
         return {} if self.prior is None else self.prior.to_arrays()

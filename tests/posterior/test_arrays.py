@@ -78,7 +78,7 @@ def spoiled(array, value):
 )
 def test_damaged_arrays_are_refused(index, arrays_of, name, damage):
     arrays = arrays_of(index)
-    assert sorted(arrays) == sorted(NAMES)
+    assert sorted(arrays) == sorted([*NAMES, "origin"])
     arrays[name] = damage(arrays[name])
     with pytest.raises(PrivannError, match="the prior"):
         Prior.from_arrays(index.scheme, {k: v for k, v in arrays.items() if v is not None})
@@ -91,6 +91,7 @@ def test_damaged_arrays_are_refused(index, arrays_of, name, damage):
         ({"\x1b[2J": np.float32([1])}, r'"\\x1b\[2J" is unknown'),
         ({"weights": np.ones((64, 256), np.float32)}, "out of range"),
         ({"weights": np.ones((3, 5), np.float32)}, "not a multiple of 64"),
+        ({"origin": np.float32([1])}, '"origin" has the shape'),
         ({"members": np.float32([[2, 0], [1, 0]])}, "rising order"),
         ({"profiles": np.float32([1])}, '"profiles" is unknown'),
     ],

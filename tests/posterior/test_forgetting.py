@@ -19,6 +19,18 @@ def test_after_a_removal(index, crowd, fitted, arrays_of):
     np.testing.assert_equal(arrays_of(changed), arrays_of(fitted(crowd[1][1:])))
 
 
+def test_a_user_outside_the_sample_left_no_trace(crowd, fitted, arrays_of, monkeypatch):
+    monkeypatch.setattr(posterior.sample, "_MAX_USERS", 100)
+    index = copy.deepcopy(fitted(crowd[1]))
+    outsider = np.setdiff1d(np.arange(400), rows_of(index).prior_sample().keys)[0]
+    index.remove([outsider])
+    with monkeypatch.context() as patch:
+        patch.delattr(posterior.Prior, "fit")
+        saved = arrays_of(index)
+    index.fit_prior()
+    np.testing.assert_equal(saved, arrays_of(index))
+
+
 def test_after_a_replacement(index, crowd, sketched, fitted, arrays_of):
     new = sketched(index.scheme, [range(20)], [0])
     changed, fresh = copy.deepcopy(index), fitted(crowd[1][1:])

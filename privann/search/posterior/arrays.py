@@ -47,7 +47,7 @@ _MIXTURES = {
     "knots": _EFFECT,
     "factors": ODDS_RANGE,
 }
-_RANGES = _COMMON | _VERSION_1 | _VERSION_2 | _MIXTURES
+_RANGES = _COMMON | _VERSION_1 | _VERSION_2 | _MIXTURES | {"origin": (0.0, 2.0**16 - 1)}
 
 
 def to_arrays(model: Model) -> Arrays:
@@ -101,6 +101,10 @@ def from_arrays(similarity: Similarity, arrays: Arrays) -> Model:
     structure = _structure(arrays, num_bits) if has_mixtures else None
     copula = Copula(strengths, weights, _checked(arrays, "wary_weights", len(strengths)))
     return Model(similarity, Marginals(popularity, structure), copula)
+
+
+def origin_of(arrays: Arrays) -> Singles | None:
+    return _checked(arrays, "origin", 8) if "origin" in arrays else None
 
 
 def _structure(arrays: Arrays, num_bits: int) -> tuple[Mixtures, Link]:

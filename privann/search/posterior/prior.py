@@ -33,6 +33,7 @@ class Prior:
     """
 
     model: Model
+    origin: Singles | None = None  # the digest of the sample; version 1 has none
 
     @classmethod
     def fit(cls, scheme: Scheme, sample: Sample) -> Self:
@@ -42,15 +43,24 @@ class Prior:
             raise StateError("an empty index has nothing to learn a prior from; add sketches first")
         from privann.search.posterior.fitting import fit_model  # opening a file needs no Numba
 
-        return cls(fit_model(similarity, sample.vectors, sample.population, thread_count(None)))
+        model = fit_model(similarity, sample.vectors, sample.rough_population, thread_count(None))
+        return cls(model, sample.digest())
 
     @classmethod
     def from_arrays(cls, scheme: Scheme, stored: Arrays) -> Self:
         """The prior that a file holds. Refuses arrays that could not be searched with."""
-        return cls(arrays.from_arrays(similarity_of(scheme), stored))
+        of_model = {name: array for name, array in stored.items() if name != "origin"}
+        return cls(arrays.from_arrays(similarity_of(scheme), of_model), arrays.origin_of(stored))
 
     def to_arrays(self) -> Arrays:
-        return arrays.to_arrays(self.model)
+        origin = {} if self.origin is None else {"origin": self.origin}
+        return {**arrays.to_arrays(self.model), **origin}
+
+    def refitted(self, scheme: Scheme, sample: Sample) -> Self:
+        """The prior of this sample. That is this one, if the users who left were not in its own."""
+        if self.origin is not None and np.array_equal(self.origin, sample.digest()):
+            return self
+        return self.fit(scheme, sample)
 
     def posterior_bits(self, vectors: Vectors, noisy: bool = True) -> Singles:
         """For each sketch and position, the chance that the true bit, or symbol, is 1."""

@@ -1,5 +1,6 @@
 """The users that a prior learns from, chosen by their ids alone."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -40,6 +41,18 @@ class Sample:
         keys = np.concatenate([part.keys for part in parts])
         vectors = np.concatenate([part.vectors for part in parts])
         return cls._chosen(scheme, keys, vectors, sum(part.population for part in parts))
+
+    @property
+    def rough_population(self) -> int:
+        """The four leading bits of the population, which are all that a prior learns of it."""
+        dropped = max(self.population.bit_length() - 4, 0)
+        return self.population >> dropped << dropped
+
+    def digest(self) -> NDArray[np.float32]:
+        """A hash of all that a prior learns from, as eight numbers of 16 bits."""
+        hashed = hashlib.sha256(self.rough_population.to_bytes(8, "little"))
+        hashed.update(self.vectors.tobytes())
+        return np.frombuffer(hashed.digest()[:16], "<u2").astype(np.float32)
 
     @classmethod
     def _chosen(
