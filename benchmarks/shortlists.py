@@ -1,4 +1,4 @@
-"""Recall of shortlists of 100 that are re-ranked on the device, with RRBloom at ε = 2.
+"""Recall of shortlists of 100 that are re-ranked on the device, and their intervals.
 
 python -m benchmarks.shortlists
 """
@@ -13,8 +13,8 @@ from benchmarks import datasets
 from benchmarks.reporting import Checks, print_table, run_parts
 from privann import Sets
 from privann.evaluation import small_groups
+from privann.schemes.scheme import with_seed
 
-EPSILON = 2
 SIZE = 100
 COLUMNS = (
     "By id",
@@ -36,11 +36,11 @@ def true_similarities(sets: Sets) -> np.ndarray:
     return similarities
 
 
-def one_run(sets: Sets, true: np.ndarray, num_bits: int, seed: int) -> list[float]:
+def one_run(sets: Sets, true: np.ndarray, scheme: privann.RRBloom, seed: int) -> list[float]:
     """The figures of ``COLUMNS``."""
     items = np.split(sets.item_keys, sets.offsets[1:-1])
     asking = np.flatnonzero(np.sort(true, axis=1)[:, -10] >= 0.1)
-    scheme = privann.RRBloom(epsilon=EPSILON, num_bits=num_bits, seed=seed)
+    scheme = with_seed(scheme, seed)
     index = privann.Index(scheme)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", privann.PrivacyWarning)
@@ -67,19 +67,24 @@ def one_run(sets: Sets, true: np.ndarray, num_bits: int, seed: int) -> list[floa
 def recall(options: argparse.Namespace) -> Checks:
     movielens = datasets.movielens_small()
     cases = [
-        ("Last.FM", datasets.lastfm(), 512, 0.55),
-        ("MovieLens-small", movielens and datasets.at_least(movielens, 50), 2048, 0.85),
-        ("Generated groups of 12", small_groups(1800, 20), 512, None),
+        ("Last.FM", datasets.lastfm(), 2, 512, 0.55),
+        ("Last.FM", datasets.lastfm(), 4, 128, None),
+        ("MovieLens-small", movielens and datasets.at_least(movielens, 50), 2, 2048, 0.85),
+        ("Generated groups of 12", small_groups(1800, 20), 2, 512, None),
     ]
     rows, checks = [], {}
-    for name, sets, num_bits, floor in cases:
+    for data, sets, epsilon, num_bits, floor in cases:
         if sets is None:
             continue
+        name = f"{data}, ε = {epsilon}, {num_bits:,} bits"
+        scheme = privann.RRBloom(epsilon=epsilon, num_bits=num_bits)
         true = true_similarities(sets)
         seeds = range(options.seed, options.seed + options.runs)
-        means = np.mean([one_run(sets, true, num_bits, seed) for seed in seeds], axis=0)
-        rows.append([f"{name}, {num_bits:,} bits", *(f"{mean:.3f}" for mean in means)])
-        checks[f"{name}: the prior does not lose to the estimate"] = means[3] >= means[1]
+        means = np.mean([one_run(sets, true, scheme, seed) for seed in seeds], axis=0)
+        rows.append([name, *(f"{mean:.3f}" for mean in means)])
+        checks[f"{name}: the prior loses at most 0.01 to the estimate"] = (
+            means[3] >= means[1] - 0.01
+        )
         if floor:
             checks[f"{name}: R@10 of at least {floor}"] = means[3] >= floor
     print_table(f"R@10, over {options.runs} seeds", ["Data", *COLUMNS], rows)

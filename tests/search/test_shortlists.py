@@ -51,12 +51,16 @@ def test_with_a_prior_it_finds_more_similar_users_than_the_sketch_does(scheme, s
     index.fit_prior()
     items = sets.item_keys.reshape(500, -1)
     shared = (sets.incidence() @ sets.incidence().T).toarray()
+    true = shared / (2 * items.shape[1] - shared)
     by_id = reranked = 0
+    covered = []
     for made in index.shortlists(range(100)):
         found = Shortlist.from_json(made.to_json()).rerank(items[made.query])
         assert columns(found) == columns(made.rerank(items[made.query]))
         by_id += shared[made.query, made.ids[:10]].sum()
         reranked += shared[made.query, found.ids].sum()
+        covered.extend(abs(found.scores - true[made.query, found.ids]) <= 1.96 * found.stderr)
+    assert np.mean(covered) > 0.85
     assert reranked > gain * by_id
 
 

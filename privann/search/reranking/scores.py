@@ -3,6 +3,9 @@
 Sums are of whole numbers, and the rest is rounded, so every language arrives at the same order.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,8 +18,27 @@ from privann.search.reranking.candidates import CERTAIN, Chances
 _LEAN = 1.5
 
 
-def filter_scores(bits: NDArray[np.uint8], chances: Chances) -> tuple[Floats, Floats]:
-    """For a Bloom filter: the Jaccard similarity of each candidate, and its standard error."""
+class Scores(NamedTuple):
+    """Each candidate's Jaccard similarity, and the two parts of its standard error."""
+
+    values: Floats
+    of_noise: Floats
+    of_hashing: Floats
+
+    def stderr(self, estimates: Floats, searched: int) -> Floats:
+        """With allowances for what the chances cannot know.
+
+        Among n users the luckiest collisions are worth about √(2 ln n) standard errors, and those
+        users come first. And the prior pulls small groups toward the crowd, which the sketch's own
+        ``estimates`` do not. An interval of two standard errors reaches over both.
+        """
+        luck = math.sqrt(2 * math.log(max(searched, 1))) / 2
+        model = np.sqrt(self.of_noise**2 + (1 + luck**2) * self.of_hashing**2)
+        return model + np.abs(np.clip(estimates, 0, 1) - self.values) / 2
+
+
+def filter_scores(bits: NDArray[np.uint8], chances: Chances) -> Scores:
+    """For a Bloom filter."""
     num_bits = len(bits)
     at_own = chances[:, bits == 1].astype(np.int64)
     spread = np.sqrt((at_own * (CERTAIN - at_own)).sum(axis=1))
@@ -30,13 +52,13 @@ def filter_scores(bits: NDArray[np.uint8], chances: Chances) -> tuple[Floats, Fl
     union = np.clip(union, np.maximum(x, y), x + y)
     slope = np.exp(union / num_bits) * (x + y) / np.maximum(union, 1) ** 2
     of_hashing = OverlapEstimator(num_bits, 0.0, 0.0).stderr_at(x, y, union)
-    return scores, np.hypot(slope * spread / CERTAIN, of_hashing)
+    return Scores(scores, slope * spread / CERTAIN, of_hashing)
 
 
-def minhash_scores(bits: NDArray[np.uint8], chances: Chances) -> tuple[Floats, Floats]:
+def minhash_scores(bits: NDArray[np.uint8], chances: Chances) -> Scores:
     """For two buckets, where true symbols agree with the chance (1 + J) / 2."""
     length = len(bits)
     agreeing = np.where(bits == 1, chances, CERTAIN - chances).astype(np.int64)
     scores = 2 * agreeing.sum(axis=1) / (CERTAIN * length) - 1
     of_noise = (agreeing * (CERTAIN - agreeing)).sum(axis=1) * (2 / (CERTAIN * length)) ** 2
-    return scores, np.sqrt(of_noise + (1 - scores**2) / length)
+    return Scores(scores, np.sqrt(of_noise), np.sqrt((1 - scores**2) / length))

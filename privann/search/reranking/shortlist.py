@@ -125,11 +125,9 @@ def reranked(shortlist: Shortlist, own: SetsLike, k: int) -> Neighbors:
     stderr = estimator.stderr(query, stored, scores)
     if candidates.chances is not None and mechanism.posterior is not None:
         by_chances = filter_scores if mechanism.posterior.meaning == "filter" else minhash_scores
-        estimates = scores
-        scores, stderr = by_chances(hashed.to_numpy()[0].astype(np.uint8), candidates.chances)
-        # The prior knows nothing of small groups, and pulls their scores toward the crowd's. Where
-        # the sketch alone says otherwise, the interval reaches out to what it says.
-        stderr = np.hypot(stderr, (np.clip(estimates, 0, 1) - scores) / 2)
+        informed = by_chances(hashed.to_numpy()[0].astype(np.uint8), candidates.chances)
+        stderr = informed.stderr(scores, candidates.searched)
+        scores = informed.values
 
     best = best_first(scores, sketches.id_column.keys)[:k]
     results = Results(
