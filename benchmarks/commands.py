@@ -3,7 +3,8 @@
     python -m benchmarks.commands [sketch] [build] [remove] [--peer PATH] [--users 1000000]
 
 The users are generated: text ids in no order, 20 integer items each, RRBloom with 1,024 bits.
-`remove` takes one user from an index of a tenth as many. Each command first runs on a few users,
+`remove` takes one user from an index of a tenth as many. Most such users are outside the sample of a prior;
+`python -m benchmarks.posterior removal` times those who are in it. Each command first runs on a few users,
 which keeps compiling out of the times. The exit status is 1 if a target is missed; those against
 the peer are meant for the first release, at the full size.
 """
@@ -22,7 +23,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 import privann
-from benchmarks.reporting import Checks, print_table
+from benchmarks.reporting import Checks, finish, print_table
 from benchmarks.timing import duration
 
 HERE = Path(__file__).resolve().parent.parent
@@ -140,10 +141,7 @@ def main() -> None:
         measure(Path(scratch, "few"), WARM_UP_USERS, parts, checkouts, runs=1)
         times = measure(Path(scratch, "all"), options.users, parts, checkouts, options.runs)
     checks = report(times, options.users)
-    print()
-    for claim, holds in checks.items():
-        print("ok    " if holds else "FAILED", claim)
-    sys.exit(0 if all(checks.values()) else 1)
+    finish(checks)
 
 
 if __name__ == "__main__":

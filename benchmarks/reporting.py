@@ -66,6 +66,11 @@ def run_parts(description: str | None, parts: Mapping[str, Part], runs: int) -> 
             checks |= parts[name](options)
     except PrivannError as error:
         parser.exit(2, f"Error: {error}\n")
+    finish(checks)
+
+
+def finish(checks: Checks) -> None:
+    """Print the verdicts, and exit with status 1 if a check failed."""
     print()
     for claim, holds in checks.items():
         print("ok    " if holds else "FAILED", claim)

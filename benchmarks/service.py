@@ -23,7 +23,7 @@ from pathlib import Path
 import numpy as np
 
 import privann
-from benchmarks.reporting import Checks, print_table
+from benchmarks.reporting import Checks, finish, print_table
 from benchmarks.timing import duration, generated, seconds
 from privann.service import Service
 from privann.service.tokens import Signer
@@ -279,10 +279,7 @@ def main() -> None:
         prepare(generated(BLOOM, np.arange(options.users), 0), prepared)
         for name in dict.fromkeys(options.parts or PARTS):
             checks |= PARTS[name](options, shutil.copytree(prepared, Path(scratch, name)))
-    print()
-    for claim, holds in checks.items():
-        print("ok    " if holds else "FAILED", claim)
-    sys.exit(0 if all(checks.values()) else 1)
+    finish(checks)
 
 
 if __name__ == "__main__":

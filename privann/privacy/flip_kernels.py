@@ -4,7 +4,7 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from privann.support.byte_vectors import MASK_BYTES, equal_mask, pointer_to, trailing_zeros
+from privann.support.byte_vectors import MASK_BYTES, equal_mask, lowest_bit, pointer_to
 from privann.support.jit import kernel
 
 
@@ -22,7 +22,7 @@ def flip_by_top_byte(
     for at in range(0, len(tops), MASK_BYTES):
         mask = equal_mask(data, at, len(tops), threshold)
         while mask:
-            undecided[found] = at + trailing_zeros(mask)
+            undecided[found] = at + lowest_bit(mask)
             found += 1
             mask &= mask - u64(1)
     return noisy, undecided[:found].astype(np.int64)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from privann.support.byte_vectors import MASK_BYTES, equal_mask, pointer_to, trailing_zeros
+from privann.support.byte_vectors import MASK_BYTES, equal_mask, lowest_bit, pointer_to
 from privann.support.jit import helper, kernel
 
 Bytes: TypeAlias = Any  # a pointer to uint8
@@ -180,7 +180,7 @@ def joined_text_keys(data: NDArray[np.uint8], max_bytes: int, keys: NDArray[np.i
     for at in range(0, len(data), MASK_BYTES):
         ends = equal_mask(text, at, len(data), 0)
         while ends:
-            stop = at + trailing_zeros(ends)
+            stop = at + lowest_bit(ends)
             if count == len(keys) or stop - start > max_bytes:
                 return False
             count += 1

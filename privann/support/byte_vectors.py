@@ -30,7 +30,9 @@ def pointer_to(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
-def trailing_zeros(typing: Any, mask: Any) -> Any:
+def lowest_bit(typing: Any, mask: Any) -> Any:
+    """The position of the lowest set bit."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], cgutils.false_bit)
 

@@ -6,7 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numba
 from numba.core.caching import FunctionCache
+
+_LOADS_WITH_RUNTIME_ALONE = {(0, 68)}
 
 
 class CarefulCache(FunctionCache):
@@ -31,13 +34,26 @@ class CarefulCache(FunctionCache):
 
     def load_overload(self, signature: Any, *more: Any, **named: Any) -> Any:
         try:
-            found = super().load_overload(signature, *more, **named)
+            found = self._load(signature, *more, **named)
             fits = found and tuple(found.signature.args) == tuple(signature)
         except Exception:  # noqa: BLE001 - unpickling damaged bytes can raise anything
             with suppress(Exception):
                 self.flush()
             return None
         return found if fits and self._key_was_asked else None
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        """Numba first imports its whole compiler and scipy.linalg, which outlasts a short command.
+
+        Finished code needs only the runtime. A missing symbol would crash the process, so this
+        short cut is taken only on releases where the tests have shown that.
+        """
+        if numba.version_info.short not in _LOADS_WITH_RUNTIME_ALONE:
+            return super().load_overload(signature, context)
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
     def save_overload(self, *arguments: Any, **named: Any) -> None:
         with suppress(Exception):

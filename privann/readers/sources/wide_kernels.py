@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from privann.support.byte_vectors import MASK_BYTES, equal_mask, pointer_to, trailing_zeros
+from privann.support.byte_vectors import MASK_BYTES, equal_mask, lowest_bit, pointer_to
 from privann.support.jit import helper, kernel
 
 _NEWLINE = ord("\n")
@@ -72,7 +72,7 @@ def split_unquoted(data: Bytes, separator: int) -> tuple[Bytes, Positions, Posit
         ends = equal_mask(source, first, len(data), _NEWLINE)
         ends |= equal_mask(source, first, len(data), separator)
         while ends:
-            stop = first + trailing_zeros(ends)
+            stop = first + lowest_bit(ends)
             ends &= ends - u64(1)
             _copy(source, start, stop, len(data), target, start - cells)
             cell_ends[u64(cells + 1)] = stop - cells

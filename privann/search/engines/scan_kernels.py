@@ -8,13 +8,7 @@ import numpy as np
 from numpy import uint64 as u64
 
 from privann.search.engines.heaps import before, new_heaps, replace_worst
-from privann.search.engines.simd import (
-    FAR,
-    TILE,
-    hamming_within,
-    lowest_bit,
-    squared_gaps_within,
-)
+from privann.search.engines.simd import FAR, TILE, hamming_within, squared_gaps_within
 from privann.search.engines.simd_in_place import hamming_in_place
 from privann.search.engines.tiles import (
     Array,
@@ -25,6 +19,7 @@ from privann.search.engines.tiles import (
     worth_tiling,
 )
 from privann.sets.kernels import mix
+from privann.support.byte_vectors import lowest_bit
 from privann.support.jit import helper, kernel
 
 _new_heaps = helper(new_heaps)

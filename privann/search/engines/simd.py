@@ -30,16 +30,6 @@ def popcount(typing: Any, word: Any) -> Any:
 
 
 @intrinsic
-def lowest_bit(typing: Any, word: Any) -> Any:
-    """The position of the lowest set bit."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], cgutils.false_bit)
-
-    return types.int64(types.uint64), generate
-
-
-@intrinsic
 def hamming_within(
     typing: Any, tiles: Any, tile: Any, queries: Any, query: Any, limit: Any, out: Any
 ) -> Any:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as u64
 
-from privann.search.engines.simd import lowest_bit, popcount
+from privann.search.engines.simd import popcount
 from privann.search.engines.simd_columns import DEPTHS, GROUP, SLOTS, WORDS, exchange
 from privann.search.engines.tiles import Array
 from privann.search.layout import RowNumbers, Segment
 from privann.sets.kernels import mix
+from privann.support.byte_vectors import lowest_bit
 from privann.support.jit import kernel
 from privann.support.threads import map_threads, spans
 

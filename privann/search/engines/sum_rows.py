@@ -13,10 +13,11 @@ from numpy import uint64 as u64
 
 from privann.search.engines.heaps import Heaps, before, replace_worst
 from privann.search.engines.inner import inner
-from privann.search.engines.simd import FAR, TILE, hamming_within, lowest_bit, popcount
+from privann.search.engines.simd import FAR, TILE, hamming_within, popcount
 from privann.search.engines.simd_in_place import hamming_in_place
 from privann.search.engines.tiles import Array, empty_tiles, lay_out, repeated, worth_tiling
 from privann.sets.kernels import mix
+from privann.support.byte_vectors import lowest_bit
 
 Merit = Callable[[Any, int, int, int], float]
 

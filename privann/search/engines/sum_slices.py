@@ -12,13 +12,13 @@ from numpy import uint64 as u64
 
 from privann.search.engines.heaps import Heaps, before, replace_worst
 from privann.search.engines.inner import borrowing, inner
-from privann.search.engines.simd import lowest_bit
 from privann.search.engines.simd_columns import DEPTHS, SLOTS, WORDS, prefetch_column, sums_reaching
 from privann.search.engines.slicing import Columns
 from privann.search.engines.sum_rows import Merit
 from privann.search.engines.tiles import Array
 from privann.search.layout import Segment
 from privann.sets.kernels import mix
+from privann.support.byte_vectors import lowest_bit
 
 _ALL = u64(2**64 - 1)
 

@@ -15,7 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from privann.search.engines.simd import INT32, lowest_bit
+from privann.search.engines.simd import INT32
+from privann.support.byte_vectors import lowest_bit
 from privann.support.jit import helper
 
 Array = NDArray[Any]
