@@ -3,10 +3,10 @@
     python -m benchmarks.commands [sketch] [build] [remove] [--peer PATH] [--users 1000000]
 
 The users are generated: text ids in no order, 20 integer items each, RRBloom with 1,024 bits.
-`remove` takes one user from an index of a tenth as many. Most such users are outside the sample of a prior;
-`python -m benchmarks.posterior removal` times those who are in it. Each command first runs on a few users,
-which keeps compiling out of the times. The exit status is 1 if a target is missed; those against
-the peer are meant for the first release, at the full size.
+`remove` takes one user from an index of a tenth as many. Most such users are outside the sample of
+a prior; `python -m benchmarks.posterior removal` times those who are in it. Each command first runs
+on a few users, which keeps compiling out of the times. The exit status is 1 if a target is missed;
+those against the peer are meant for the first release, at the full size.
 """
 
 import argparse
