@@ -96,7 +96,7 @@ def check():
 
 check()
 check()
-caching.Cache.load_overload = lambda self: None
+caching.Cache.load_overload = caching.Cache._load_overload = lambda self: None
 check()
 del caching.FunctionCache, sys.modules["privann.support.kernel_cache"]
 check()

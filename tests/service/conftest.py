@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 from fastapi.testclient import TestClient
 
@@ -44,3 +46,12 @@ def exported(tmp_path):
         return load_sketches(tmp_path / "export.h5")
 
     return exported
+
+
+@pytest.fixture(autouse=True)
+def _logging_is_on():
+    """The cluster that other tests share silences all logs of this process while it lives."""
+    before = logging.root.manager.disable
+    logging.disable(logging.NOTSET)
+    yield
+    logging.disable(before)
