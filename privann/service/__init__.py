@@ -13,7 +13,7 @@ from privann.support.errors import MissingPackageError
 if _missing := [name for name in ("fastapi", "uvicorn", "jwt") if find_spec(name) is None]:
     raise MissingPackageError(
         f"the service needs FastAPI, uvicorn and PyJWT, but {_missing[0]} is not installed; "
-        f'run `pip install "privann[serve]"`, or in a clone `pip install ".[serve]"`'
+        f'in a clone of privann, run `pip install ".[serve]"`'
     )
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -173,4 +173,4 @@ for line in ("serve scheme.json", "token --admin", "import index.h5"):
 """
     lines = run_python(code).splitlines()
     assert lines[1::2] == ["2"] * 3
-    assert all("privann[serve]" in line for line in lines[::2])
+    assert all(".[serve]" in line for line in lines[::2])
