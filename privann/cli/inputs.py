@@ -2,14 +2,14 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from privann.support.errors import printable
+from privann.cli.signatures import Command, with_parameters
+from privann.support.errors import flag, printable
 
 if TYPE_CHECKING:
     from privann.readers.formats.collect import Reading
@@ -75,7 +75,7 @@ class InputOptions:
     def given(self) -> list[str]:
         """The flags that the user set, such as ``["--top", "--no-header"]``."""
         return [
-            f"--{'no-' if value is False else ''}{field.name.replace('_', '-')}"
+            flag(f"no_{field.name}" if value is False else field.name)
             for field in fields(self)
             if (value := getattr(self, field.name)) is not field.default
         ]
@@ -102,23 +102,15 @@ class InputOptions:
         return reading.sets
 
 
-def with_input_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_input_options(command: Command) -> Command:
     """Give a command the flags of ``InputOptions`` in place of its parameter ``inputs``."""
-    keyword = inspect.Parameter.KEYWORD_ONLY
     flags = inspect.signature(InputOptions).parameters
     own = inspect.signature(command, eval_str=True).parameters
-    parameters = [
-        parameter.replace(kind=keyword)
-        for parameter in (*own.values(), *flags.values())
-        if parameter.name != "inputs"
-    ]
+    kept = [parameter for name, parameter in own.items() if name != "inputs"]
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         inputs = InputOptions(**{name: arguments.pop(name) for name in flags})
         command(**arguments, inputs=inputs)
 
-    # Typer reads both the signature and the annotations.
-    wrapper.__dict__["__signature__"] = inspect.Signature(parameters)
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+    return with_parameters(wrapper, [*kept, *flags.values()])

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import math
 import sys
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from privann.support.errors import printable
+from privann.support.strict_json import valid_in_json
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _MEASURED_ROWS = 10_000  # later rows of a table are streamed at the widths of these
@@ -82,12 +82,9 @@ def _csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def _json(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    def valid(value: Any) -> Any:
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
     separator = "["
     for row in rows:
-        fields = dict(zip(columns, map(valid, row), strict=True))
+        fields = dict(zip(columns, map(valid_in_json, row), strict=True))
         sys.stdout.write(f"{separator}\n  {json.dumps(fields)}")
         separator = ","
     print("[]" if separator == "[" else "\n]")

@@ -2,15 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
 import typer
 
+from privann.cli.signatures import Command, with_parameters
 from privann.schemes.keywords import Keyword
 from privann.schemes.registry import MECHANISMS, all_keywords, takers_of
-
-Command = Callable[..., None]
 
 
 def with_scheme_flags(command: Command, *, grid: bool = False) -> Command:
@@ -28,7 +26,6 @@ def with_scheme_flags(command: Command, *, grid: bool = False) -> Command:
     ]
     repeatable = {"epsilon", *(entry.mechanism.length_keyword for entry in MECHANISMS.values())}
     flags = [_flag(keyword, grid and keyword.name in repeatable) for keyword in offered]
-    flags.append(_mechanism_flag(grid))
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
@@ -39,7 +36,7 @@ def with_scheme_flags(command: Command, *, grid: bool = False) -> Command:
         command(**arguments, keywords=given)
 
     kept = (parameter for name, parameter in own.items() if name not in ("keywords", "mechanism"))
-    return _with_parameters(wrapper, [*kept, flags[-1], *flags[:-1]])
+    return with_parameters(wrapper, [*kept, _mechanism_flag(grid), *flags])
 
 
 def _flag(keyword: Keyword, repeated: bool) -> inspect.Parameter:
@@ -68,11 +65,3 @@ def _option(name: str, kind: Any, text: str, default: Any) -> inspect.Parameter:
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option]
     )
-
-
-def _with_parameters(command: Command, parameters: Iterable[inspect.Parameter]) -> Command:
-    named = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
-    # Typer reads both the signature and the annotations.
-    command.__dict__["__signature__"] = inspect.Signature(named)
-    command.__annotations__ = {parameter.name: parameter.annotation for parameter in named}
-    return command

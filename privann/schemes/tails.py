@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from privann.schemes.estimator import Floats
 from privann.support.threads import spans
 
-Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
 
 _BLOCK_CELLS = 1 << 18

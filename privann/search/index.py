@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
-import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.scheme import Scheme, hash_queries, require_same, require_scheme
@@ -345,12 +344,13 @@ class Index:
 
         request = Request.checked(k, options)
         found, columns = self._rows.search_everyone(request)
-        counts, scores = found.results.counts, found.results.scores
+        results = found.results
         if request.max_e_value is not None:
-            kept = found.strangers.e_values(found.results) <= request.max_e_value
-            counts = np.bincount(found.results.asking[kept], minlength=len(found))
-            scores, columns = scores[kept], columns[kept]
-        graph = csr_matrix((scores, columns, offsets_of(counts)), (len(found), len(found)))
+            kept = found.strangers.e_values(results) <= request.max_e_value
+            results = results.where(kept)
+            columns = columns[kept]
+        offsets = offsets_of(results.counts)
+        graph = csr_matrix((results.scores, columns, offsets), (len(found), len(found)))
         graph.sort_indices()
         return graph
 

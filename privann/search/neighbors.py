@@ -126,9 +126,7 @@ class Neighbors(Sequence[Found]):
         """The results whose e-value is at most ``most``; all of them for None."""
         if most is None:
             return self
-        kept = self._e_values <= most
-        counts = np.bincount(self.results.asking[kept], minlength=len(self))
-        return dataclasses.replace(self, results=self.results.taking(kept, counts))
+        return dataclasses.replace(self, results=self.results.where(self._e_values <= most))
 
     def columns(self, e_values: bool = False) -> dict[str, NDArray[Any]]:
         """The columns of ``to_pandas``, as arrays."""

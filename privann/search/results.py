@@ -41,6 +41,10 @@ class Results:
             self.tallies[entries],
         )
 
+    def where(self, kept: NDArray[np.bool_]) -> "Results":
+        """The marked entries, in their order."""
+        return self.taking(kept, np.bincount(self.asking[kept], minlength=len(self.counts)))
+
     @staticmethod
     def joined(parts: Sequence["Results"]) -> "Results":
         """Results end to end."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import dataclasses
-import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +14,7 @@ from privann.service.core import Service
 from privann.service.errors import NotReadyError
 from privann.sets.ids import Ids
 from privann.support.errors import BadValueError, UnknownIdError
+from privann.support.strict_json import valid_in_json
 from privann.support.threads import thread_count
 
 Result = TypeVar("Result")
@@ -43,7 +43,7 @@ class Searcher:
             found = self._index.search_ids([user], k, rank=rank, engine=engine)
             columns = found.columns(e_values=True)
             rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-            return [dict(zip(columns, map(_valid_in_json, row), strict=True)) for row in rows]
+            return [dict(zip(columns, map(valid_in_json, row), strict=True)) for row in rows]
 
         return await self._run(search)
 
@@ -68,7 +68,3 @@ class Searcher:
             if time.monotonic() >= deadline:
                 raise NotReadyError("the first prior is still being fitted; try again shortly")
             await asyncio.sleep(0.05)
-
-
-def _valid_in_json(value: object) -> object:
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,6 +1,7 @@
-"""JSON from strangers: bounded nesting, no repeated keys, no NaN."""
+"""Strict JSON: bounded nesting, no repeated keys, no NaN."""
 
 import json
+import math
 import re
 from itertools import accumulate
 from typing import Any
@@ -40,3 +41,8 @@ def parse_json(text: str) -> Any:
         raise BadValueError(f"not valid JSON ({error.msg}: character {error.pos + 1})") from None
     except ValueError:
         raise BadValueError("a JSON number has too many digits; write it as text") from None
+
+
+def valid_in_json(value: object) -> object:
+    """None for NaN and infinity, which JSON cannot spell; anything else as it is."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
