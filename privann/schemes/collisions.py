@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.codecs import SymbolCodec
-from privann.schemes.estimator import Floats, LinearEstimator, Tallies, Vectors, popcounts
+from privann.schemes.estimator import Floats, LinearEstimator, PairCounts, Vectors, popcounts
 from privann.schemes.tails import binomial_at_most
 
 
@@ -42,8 +42,8 @@ class CollisionEstimator(LinearEstimator):
         return self._gain * np.sqrt(collision * (1 - collision) / length)
 
     def stranger_chances(
-        self, summaries: NDArray[Any], asking: NDArray[np.intp], tallies: Tallies
+        self, summaries: NDArray[Any], asking: NDArray[np.intp], pair_counts: PairCounts
     ) -> Floats:
         """A stranger's symbols are uniform, with noise or without: each differs but once in B."""
-        differing = tallies[:, 0] // self.codec.bits_per_difference
+        differing = pair_counts[:, 0] // self.codec.bits_per_difference
         return binomial_at_most(self.codec.length, 1 - 1 / self.codec.buckets)[differing]

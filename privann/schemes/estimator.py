@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Vectors = NDArray[Any]
 Floats = NDArray[np.float64]
-Tallies = NDArray[np.int64]  # two numbers for each pair, along the last axis
+PairCounts = NDArray[np.int64]  # two numbers for each pair, along the last axis
 
 
 def popcounts(vectors: Vectors) -> NDArray[np.int64]:
@@ -24,18 +24,18 @@ class Estimator(ABC):
 
     def score(self, queries: Vectors, stored: Vectors) -> Floats:
         """The estimate, not clamped. It must not depend on the shape of the batch."""
-        return self.score_from(queries, self.tallies(queries, stored))
+        return self.score_from(queries, self.pair_counts(queries, stored))
 
     @abstractmethod
-    def score_from(self, queries: Vectors, tallies: Tallies) -> Floats:
+    def score_from(self, queries: Vectors, pair_counts: PairCounts) -> Floats:
         """``score``, for pairs that have been tallied."""
 
     def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
         """The standard error of each score, over the seed and the noise."""
-        return self.stderr_from(queries, self.tallies(queries, stored), scores)
+        return self.stderr_from(queries, self.pair_counts(queries, stored), scores)
 
     @abstractmethod
-    def stderr_from(self, queries: Vectors, tallies: Tallies, scores: Floats) -> Floats:
+    def stderr_from(self, queries: Vectors, pair_counts: PairCounts, scores: Floats) -> Floats:
         """``stderr``, for pairs that have been tallied."""
 
     @abstractmethod
@@ -47,7 +47,7 @@ class Estimator(ABC):
         """
 
     @abstractmethod
-    def tallies(self, queries: Vectors, stored: Vectors) -> Tallies:
+    def pair_counts(self, queries: Vectors, stored: Vectors) -> PairCounts:
         """All that is needed of each pair: the distance, and a second count or 0."""
 
     def query_summaries(self, queries: Vectors) -> NDArray[Any]:
@@ -56,7 +56,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def stranger_chances(
-        self, summaries: NDArray[Any], asking: NDArray[np.intp], tallies: Tallies
+        self, summaries: NDArray[Any], asking: NDArray[np.intp], pair_counts: PairCounts
     ) -> Floats:
         """For each pair, the chance that someone with no item in common looks at least as similar.
 
@@ -79,17 +79,17 @@ class LinearEstimator(Estimator):
     def stderr_at(self, similarity: Any) -> Any:
         """The standard error where the true similarity is the one given."""
 
-    def score_from(self, queries: Vectors, tallies: Tallies) -> Floats:
+    def score_from(self, queries: Vectors, pair_counts: PairCounts) -> Floats:
         top, slope = self.line
-        return top - slope * tallies[..., 0]
+        return top - slope * pair_counts[..., 0]
 
-    def tallies(self, queries: Vectors, stored: Vectors) -> Tallies:
+    def pair_counts(self, queries: Vectors, stored: Vectors) -> PairCounts:
         distances = self.distance(queries, stored)
-        tallies = np.zeros((*distances.shape, 2), np.int64)
-        tallies[..., 0] = distances
-        return tallies
+        pair_counts = np.zeros((*distances.shape, 2), np.int64)
+        pair_counts[..., 0] = distances
+        return pair_counts
 
-    def stderr_from(self, queries: Vectors, tallies: Tallies, scores: Floats) -> Floats:
+    def stderr_from(self, queries: Vectors, pair_counts: PairCounts, scores: Floats) -> Floats:
         return self.stderr_at(scores.clip(0, 1))
 
     def reach(self, queries: Vectors, scores: Floats) -> Floats:

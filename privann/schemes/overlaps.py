@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Estimator, Floats, Tallies, Vectors, popcounts
+from privann.schemes.estimator import Estimator, Floats, PairCounts, Vectors, popcounts
 from privann.schemes.tails import hypergeometric_at_least
 
 # The three functions below serve NumPy arrays here, and scalars in the compiled scan.
@@ -56,12 +56,12 @@ class OverlapEstimator(Estimator):
         """The smallest union that can be told from an empty one: two standard errors of a count."""
         return max(1.0, 2 * math.sqrt(self.num_bits * _bit_variance(self.stored_flip)))
 
-    def score_from(self, queries: Vectors, tallies: Tallies) -> Floats:
-        sizes = self._sizes(popcounts(queries), tallies[..., 1], tallies[..., 0])
+    def score_from(self, queries: Vectors, pair_counts: PairCounts) -> Floats:
+        sizes = self._sizes(popcounts(queries), pair_counts[..., 1], pair_counts[..., 0])
         return jaccard_of_sizes(*sizes, self.floor)
 
-    def stderr_from(self, queries: Vectors, tallies: Tallies, scores: Floats) -> Floats:
-        x, y, union = self._sizes(popcounts(queries), tallies[..., 1], tallies[..., 0])
+    def stderr_from(self, queries: Vectors, pair_counts: PairCounts, scores: Floats) -> Floats:
+        x, y, union = self._sizes(popcounts(queries), pair_counts[..., 1], pair_counts[..., 0])
         x, y = np.maximum(x, 0), np.maximum(y, 0)
         possible = np.clip(union, np.maximum(x, y), x + y)
         # A union that came out smaller than it can be has magnified the score, and its error too.
@@ -99,22 +99,22 @@ class OverlapEstimator(Estimator):
             last += (trial >= scores[:, None]) << bit
         return last + 0.5
 
-    def tallies(self, queries: Vectors, stored: Vectors) -> Tallies:
+    def pair_counts(self, queries: Vectors, stored: Vectors) -> PairCounts:
         distances = popcounts(queries ^ stored)
-        tallies = np.empty((*distances.shape, 2), np.int64)
-        tallies[..., 0] = distances
-        tallies[..., 1] = popcounts(stored)
-        return tallies
+        pair_counts = np.empty((*distances.shape, 2), np.int64)
+        pair_counts[..., 0] = distances
+        pair_counts[..., 1] = popcounts(stored)
+        return pair_counts
 
     def query_summaries(self, queries: Vectors) -> NDArray[Any]:
         return popcounts(queries)
 
     def stranger_chances(
-        self, summaries: NDArray[Any], asking: NDArray[np.intp], tallies: Tallies
+        self, summaries: NDArray[Any], asking: NDArray[np.intp], pair_counts: PairCounts
     ) -> Floats:
         """Given their number, a stranger's set bits are equally likely to lie anywhere."""
-        query_ones, stored_ones = summaries[asking], tallies[:, 1]
-        common = (query_ones + stored_ones - tallies[:, 0]) // 2
+        query_ones, stored_ones = summaries[asking], pair_counts[:, 1]
+        common = (query_ones + stored_ones - pair_counts[:, 0]) // 2
         return hypergeometric_at_least(self.num_bits, query_ones, stored_ones, common)
 
     def _sizes(self, ones_x: Any, ones_y: Any, hamming: Any) -> tuple[Any, Any, Any]:

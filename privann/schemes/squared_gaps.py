@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.privacy.discrete_laplace import DiscreteLaplace
-from privann.schemes.estimator import Floats, LinearEstimator, Tallies, Vectors
+from privann.schemes.estimator import Floats, LinearEstimator, PairCounts, Vectors
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,11 @@ class SquaredGapEstimator(LinearEstimator):
         return np.sort(np.abs(queries), axis=1)
 
     def stranger_chances(
-        self, summaries: NDArray[Any], asking: NDArray[np.intp], tallies: Tallies
+        self, summaries: NDArray[Any], asking: NDArray[np.intp], pair_counts: PairCounts
     ) -> Floats:
         from privann.schemes.gap_tails import chance_as_near
 
         step = self.noise.step
         queries = summaries.astype(np.float64) * step
-        distances = tallies[:, 0].astype(np.float64) * step**2
+        distances = pair_counts[:, 0].astype(np.float64) * step**2
         return chance_as_near(queries, asking, distances, self.noise.scale, self.noise.buckets)

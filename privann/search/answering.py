@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Floats, Tallies, Vectors
+from privann.schemes.estimator import Floats, PairCounts, Vectors
 from privann.search.engines.dispatch import exact_top
 from privann.search.ranking import Ranked, Rows, Scoring
 from privann.search.request import Request
@@ -39,7 +39,7 @@ class Answer(NamedTuple):
     rows: Rows
     scores: Floats
     stderr: Floats
-    tallies: Tallies
+    pair_counts: PairCounts
 
 
 def answer(store: Store, prior: "Prior | None", queries: Queries, request: Request) -> Answer:
@@ -58,16 +58,16 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
         """With the scores' standard errors."""
         if prior is None:
             best = exact_top(scoring, vectors, depth, request.engine)
-            return best, estimator.stderr_from(vectors[:, None], best.tallies, best.scores)
+            return best, estimator.stderr_from(vectors[:, None], best.pair_counts, best.scores)
         rows, scores, stderr = prior.top(scoring, vectors, depth, queries.noisy, request.engine)
-        return Ranked(rows, scores, scoring.tallies(vectors, rows)), stderr
+        return Ranked(rows, scores, scoring.pair_counts(vectors, rows)), stderr
 
     def results(vectors: Vectors, own: NDArray[np.intp], depth: int) -> list[Answer]:
         """Search ``depth`` deep, and deeper for batches in which a query may have more results."""
         parts = []
         for some in spans(len(vectors), _BATCH_RESULTS // depth):
             asking = vectors[some]
-            (rows, scores, tallies), stderr = top(asking, depth)
+            (rows, scores, pair_counts), stderr = top(asking, depth)
             kept = scores >= request.min_score
             if depth < deepest and kept[:, -1].any():
                 parts += results(asking, own[some], min(8 * depth, deepest))
@@ -84,7 +84,7 @@ def answer(store: Store, prior: "Prior | None", queries: Queries, request: Reque
                 rows=rows[kept],
                 scores=scores[kept],
                 stderr=stderr[kept],
-                tallies=tallies.reshape(-1, 2).compress(kept.ravel(), axis=0),
+                pair_counts=pair_counts.reshape(-1, 2).compress(kept.ravel(), axis=0),
             )
             parts.append(part)
         return parts
@@ -107,7 +107,7 @@ def _no_results(query_summaries: NDArray[Any]) -> Answer:
         rows=np.empty(0, np.int64),
         scores=np.empty(0),
         stderr=np.empty(0),
-        tallies=np.empty((0, 2), np.int64),
+        pair_counts=np.empty((0, 2), np.int64),
     )
 
 

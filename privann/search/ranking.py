@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Estimator, Floats, Tallies, Vectors
+from privann.schemes.estimator import Estimator, Floats, PairCounts, Vectors
 from privann.search.results import best_first
 from privann.search.store import Store
 from privann.support.threads import spans
@@ -24,7 +24,7 @@ class Ranked(NamedTuple):
 
     rows: Rows
     scores: Floats
-    tallies: Tallies
+    pair_counts: PairCounts
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -52,22 +52,24 @@ class Scoring:
 
     def best(self, queries: Vectors, candidates: Rows, k: int) -> Ranked:
         """The best k of each query's candidates. A candidate of −1 is none."""
-        tallies = self.tallies(queries, candidates)
-        scores = self.estimator.score_from(queries[:, None], tallies)
+        pair_counts = self.pair_counts(queries, candidates)
+        scores = self.estimator.score_from(queries[:, None], pair_counts)
         scores[candidates < 0] = -np.inf
         places = best_first(scores, self.store.table.keys[candidates])[:, :k]
         places += np.arange(0, candidates.size, candidates.shape[1])[:, None]
         return Ranked(
-            candidates.take(places), scores.take(places), tallies.reshape(-1, 2).take(places, 0)
+            candidates.take(places), scores.take(places), pair_counts.reshape(-1, 2).take(places, 0)
         )
 
-    def tallies(self, queries: Vectors, rows: Rows) -> Tallies:
+    def pair_counts(self, queries: Vectors, rows: Rows) -> PairCounts:
         """Of each query and each of its rows, with few vectors copied at a time."""
         pairs = max(_BLOCK_BYTES // self.store.codec.vector_bytes, 1)
         if rows.size <= pairs:
-            return self.estimator.tallies(queries[:, None], self.store.vectors.take(rows, axis=0))
-        tallies = np.empty((*rows.shape, 2), np.int64)
+            return self.estimator.pair_counts(
+                queries[:, None], self.store.vectors.take(rows, axis=0)
+            )
+        pair_counts = np.empty((*rows.shape, 2), np.int64)
         for some in spans(len(rows), pairs // rows.shape[1]):
             for columns in spans(rows.shape[1], pairs):
-                tallies[some, columns] = self.tallies(queries[some], rows[some, columns])
-        return tallies
+                pair_counts[some, columns] = self.pair_counts(queries[some], rows[some, columns])
+        return pair_counts

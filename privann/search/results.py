@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Estimator, Floats, Tallies
+from privann.schemes.estimator import Estimator, Floats, PairCounts
 from privann.sets.ids import Ids, tie_order
 
 
@@ -24,7 +24,7 @@ class Results:
     ids: Ids
     scores: Floats
     stderr: Floats
-    tallies: Tallies
+    pair_counts: PairCounts
 
     @property
     def asking(self) -> NDArray[np.intp]:
@@ -38,7 +38,7 @@ class Results:
             self.ids[entries],
             self.scores[entries],
             self.stderr[entries],
-            self.tallies[entries],
+            self.pair_counts[entries],
         )
 
     def where(self, kept: NDArray[np.bool_]) -> "Results":
@@ -53,7 +53,7 @@ class Results:
             Ids.concatenate([part.ids for part in parts]),
             np.concatenate([np.empty(0), *(part.scores for part in parts)]),
             np.concatenate([np.empty(0), *(part.stderr for part in parts)]),
-            np.concatenate([np.empty((0, 2), np.int64), *(part.tallies for part in parts)]),
+            np.concatenate([np.empty((0, 2), np.int64), *(part.pair_counts for part in parts)]),
         )
 
 
@@ -72,5 +72,5 @@ class Strangers:
         if not len(results.scores):
             return np.empty(0)
         asking = results.asking
-        chances = self.estimator.stranger_chances(self.query_summaries, asking, results.tallies)
+        chances = self.estimator.stranger_chances(self.query_summaries, asking, results.pair_counts)
         return self.searched[asking] * chances

@@ -203,7 +203,9 @@ class LockedRows:
         estimator = self._store.mechanism.estimator(queries.noisy)
         return Neighbors(
             asking,
-            Results(found.counts, table.ids[found.rows], found.scores, found.stderr, found.tallies),
+            Results(
+                found.counts, table.ids[found.rows], found.scores, found.stderr, found.pair_counts
+            ),
             Strangers(estimator, found.query_summaries, found.searched),
             integer_ids=table.all_integers,
             integer_queries=None if queries.own_rows is None else table.all_integers,

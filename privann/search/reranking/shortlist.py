@@ -135,7 +135,7 @@ def reranked(shortlist: Shortlist, own: SetsLike, k: int) -> Neighbors:
         ids=sketches.id_column[best],
         scores=scores[best],
         stderr=stderr[best],
-        tallies=estimator.tallies(query, stored[best]),
+        pair_counts=estimator.pair_counts(query, stored[best]),
     )
     searched = np.array([candidates.searched])
     return Neighbors(
