@@ -28,7 +28,7 @@ from privann import Index, NoisyMinHash, RRBloom, RRMinHash, Scheme, Sets
 from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
 from privann.evaluation.trials import sketched
 from privann.search.index import rows_of as locked_rows
-from privann.search.posterior.shortlist import SCORE_ALL_UP_TO
+from privann.search.posterior.search import SCORE_ALL_UP_TO
 from privann.search.request import RANKS
 from privann.sets.convert import as_sets
 from privann.sets.ids import Ids

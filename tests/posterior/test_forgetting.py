@@ -20,7 +20,7 @@ def test_after_a_removal(index, crowd, fitted, arrays_of):
 
 
 def test_a_user_outside_the_sample_left_no_trace(crowd, fitted, arrays_of, monkeypatch):
-    monkeypatch.setattr(posterior.sample, "_MAX_USERS", 100)
+    monkeypatch.setattr(posterior.prior, "_MAX_USERS", 100)
     index = copy.deepcopy(fitted(crowd[1]))
     outsider = np.setdiff1d(np.arange(400), rows_of(index).prior_sample().keys)[0]
     index.remove([outsider])

@@ -7,10 +7,10 @@ from scipy.special import softmax
 from privann import NoisyMinHash, RRBloom, RRMinHash
 from privann.evaluation import listeners, small_groups
 from privann.schemes.scheme import hash_queries
-from privann.search.posterior.beliefs import Beliefs
-from privann.search.posterior.copula import Copula
+from privann.search.posterior.fitting import fit_copula
 from privann.search.posterior.mixtures import digests_of
-from privann.search.posterior.sizes import fit_densities
+from privann.search.posterior.model import Beliefs
+from privann.search.posterior.popularity import fit_densities
 
 
 def baseline(arrays, bits, flip):
@@ -159,6 +159,6 @@ def test_the_share_of_dependent_pairs_is_learned(sketched, group_size):
     flip = scheme.flip_probability
     evidence = np.where(sketches.to_numpy(), 1 - flip, flip).astype(np.float32)
     beliefs = Beliefs.of(np.full_like(evidence, 30 / 512), evidence)
-    copula = Copula.fit(beliefs, beside_mixtures=False, population=10**6, threads=2)
+    copula = fit_copula(beliefs, beside_mixtures=False, population=10**6, threads=2)
     # The true strength, about 0.5, lies between two of the model's, so the match is rough.
     assert copula.weights[1:].sum() == pytest.approx((group_size - 1) / 199, rel=0.4, abs=1e-3)

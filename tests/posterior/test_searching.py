@@ -7,7 +7,7 @@ import pytest
 from privann import Index, MinHash, NoisyMinHash, PrivannError, RRBloom, RRMinHash
 from privann.evaluation import listeners
 from privann.search import ranking
-from privann.search.posterior import sample, shortlist
+from privann.search.posterior import prior, search
 
 USERS = list(range(12))
 
@@ -16,7 +16,7 @@ USERS = list(range(12))
 def either_way(request, monkeypatch):
     if request.param == "shortlist":
         for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 40, "BY_ESTIMATE": 4}.items():
-            monkeypatch.setattr(shortlist, name, value)
+            monkeypatch.setattr(search, name, value)
         monkeypatch.setattr(ranking, "_BYTES_PER_THREAD", 1)
 
 
@@ -57,7 +57,7 @@ def test_ties_are_broken_as_the_estimate_breaks_them(sketched, fitted):
 def test_a_shortlist_of_a_tenth_keeps_nearly_all_of_the_top_ten(index, monkeypatch):
     exact = index.search_ids(range(60), rank="posterior")
     for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 40, "BY_ESTIMATE": 1}.items():
-        monkeypatch.setattr(shortlist, name, value)
+        monkeypatch.setattr(search, name, value)
     listed = index.search_ids(range(60), rank="posterior")
     assert np.mean([np.isin(a.ids, b.ids) for a, b in zip(exact, listed, strict=True)]) > 0.95
 
@@ -68,7 +68,7 @@ def test_a_large_noisy_minhash_index_keeps_the_top_ten(sketched, fitted, answers
     options = {"rank": "posterior", "exclude": list(range(100, 150))}
     exact = index.search_ids(USERS, **options)
     for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 80, "BY_ESTIMATE": 1}.items():
-        monkeypatch.setattr(shortlist, name, value)
+        monkeypatch.setattr(search, name, value)
     monkeypatch.setattr("privann.search.posterior.clipped_scan._ROWS_PER_THREAD", 1)
     listed = index.search_ids(USERS, threads=1, **options)
     assert np.mean([np.isin(a.ids, b.ids) for a, b in zip(exact, listed, strict=True)]) > 0.95
@@ -76,7 +76,7 @@ def test_a_large_noisy_minhash_index_keeps_the_top_ten(sketched, fitted, answers
 
 
 def test_the_sample_does_not_depend_on_the_order_of_adding(crowd, fitted, monkeypatch):
-    monkeypatch.setattr(sample, "_MAX_USERS", 100)
+    monkeypatch.setattr(prior, "_MAX_USERS", 100)
     forward, backward = (
         fitted(crowd[1][::step])._rows._prior.prior.to_arrays() for step in (1, -1)
     )
@@ -96,10 +96,8 @@ def test_a_prior_serves_users_who_come_later(index, sketched):
 def test_without_noise_the_scores_are_those_of_the_estimate(sketched, fitted):
     sets = listeners(60, 30)
     index = fitted(sketched(RRBloom(epsilon=100, num_bits=1024, seed=1), sets))
-    for search, queries in ((index.search_ids, USERS), (index.search_sets, sets[:12])):
-        for plain, posterior in zip(
-            search(queries), search(queries, rank="posterior"), strict=True
-        ):
+    for ask, queries in ((index.search_ids, USERS), (index.search_sets, sets[:12])):
+        for plain, posterior in zip(ask(queries), ask(queries, rank="posterior"), strict=True):
             assert posterior.scores == pytest.approx(plain.scores, abs=5e-3)
 
 

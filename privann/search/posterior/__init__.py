@@ -1,9 +1,13 @@
 """Ranking by the similarity that two sketches lead one to expect, given all the others.
 
-docs/posterior.md describes the model.
+- ``prior.py`` is what the index calls.
+- ``model.py`` is the model. It is made of ``popularity.py``, ``mixtures.py`` and
+  ``similarities.py``, and its inner loops are in ``kernels.py`` and ``row_sums.py``.
+- ``fitting.py`` learns it from a sample, with ``em.py`` for the mixtures.
+- ``search.py`` finds the best rows by it.
+- ``stored.py`` is its form in an index file, and ``version_1.py`` serves the first such form.
 """
 
-from privann.search.posterior.prior import Prior
-from privann.search.posterior.sample import Sample
+from privann.search.posterior.prior import Prior, Sample
 
 __all__ = ["Prior", "Sample"]

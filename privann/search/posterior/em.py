@@ -5,22 +5,20 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32 as f32
+from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Vectors, popcounts
-from privann.search.posterior import mixture_kernels as kernels
-from privann.search.posterior.mixtures import (
-    COLUMNS,
-    Mixtures,
-    aligned_zeros,
-    digests_of,
-    table_of,
-)
-from privann.search.posterior.popularity import Baseline, Popularity
-from privann.search.posterior.sizes import Singles
+from privann.search.posterior.mixtures import COLUMNS, Mixtures, aligned_zeros, digests_of, table_of
+from privann.search.posterior.popularity import Baseline, Popularity, Singles
+from privann.search.posterior.row_sums import Array, add_to_rows, list_ones, scratch, sum_halves
+from privann.support.jit import kernel
 from privann.support.threads import spans
 
 _LEAST_BLOCK = 4096  # users for each level of size, so that making tables takes little of the time
+
+_ONE = f32(1)
 
 
 class Settled(NamedTuple):
@@ -32,8 +30,8 @@ class Settled(NamedTuple):
     assignments: NDArray[np.uint8]
 
 
-class _Tally(NamedTuple):
-    """Sums over a block of users. The first two are tiles × bits × 64."""
+class _Statistics(NamedTuple):
+    """Sufficient statistics of a block of users. The first two are tiles × bits × 64."""
 
     scores: Singles
     information: Singles
@@ -49,7 +47,7 @@ class TrainingSet:
         self.popularity = popularity
         self.starts = np.concatenate([[0], np.cumsum(popcounts(bits))])
         self.positions = np.empty(self.starts[-1], np.uint16)
-        kernels.list_all_ones(bits.view(np.uint64), self.positions)
+        _list_all_ones(bits.view(np.uint64), self.positions)
         self._levels = [
             (popularity.baseline(level, flip), users)
             for level, users in popularity.levels(bits, flip)
@@ -89,12 +87,12 @@ class Chain:
             np.put_along_axis(shares, starts[:, :, None], 1, axis=2)
         self._users = users
         blocks = self._data.blocks(users)
-        tallies = [self._tally(block) for block in blocks]
+        statistics = [self._statistics(block) for block in blocks]
         for later_passes in reversed(range(passes)):
             for number, block in enumerate(blocks):
-                self._reassign(block, tallies)
+                self._reassign(block, statistics)
                 if later_passes or block != blocks[-1]:
-                    tallies[number] = self._tally(block)
+                    statistics[number] = self._statistics(block)
 
     def settle(self) -> Settled:
         """Draw one component of each mixture for each user, and fit the effects to those.
@@ -104,8 +102,8 @@ class Chain:
         everyone = slice(0, self._users)
         shares = self._by_mixture(everyone)
         drawn = np.empty(shares.shape[:2], np.uint8)
-        kernels.draw(shares, self._random.random(drawn.shape), drawn)
-        effects, precisions, weights = self._estimates([self._tally(everyone)])
+        _draw(shares, self._random.random(drawn.shape), drawn)
+        effects, precisions, weights = self._estimates([self._statistics(everyone)])
         shape = (*weights.shape, -1)
         return Settled(
             effects=effects.transpose(0, 2, 1).reshape(shape),
@@ -118,13 +116,13 @@ class Chain:
         shares = self._shares[block]
         return shares.reshape(len(shares), -1, self._components)
 
-    def _tally(self, block: slice) -> _Tally:
+    def _statistics(self, block: slice) -> _Statistics:
         data = self._data
         shape = (self._columns // COLUMNS, len(self._prior_precision), COLUMNS)
         scores, information = aligned_zeros(2, *shape)
         for tile in range(len(scores)):
             for baseline, users in data.levels(block):
-                kernels.tally(
+                _add_statistics(
                     data.starts,
                     data.positions,
                     users,
@@ -136,27 +134,29 @@ class Chain:
                     scores[tile],
                     information[tile],
                 )
-        return _Tally(scores, information, self._by_mixture(block).sum(axis=0))
+        return _Statistics(scores, information, self._by_mixture(block).sum(axis=0))
 
-    def _estimates(self, tallies: Sequence[_Tally]) -> tuple[Singles, Singles, Singles]:
+    def _estimates(self, statistics: Sequence[_Statistics]) -> tuple[Singles, Singles, Singles]:
         """Effects and precisions, by tile, and the components' weights."""
-        scores, information, users = (reduce(np.add, each) for each in zip(*tallies, strict=True))
+        scores, information, users = (
+            reduce(np.add, each) for each in zip(*statistics, strict=True)
+        )
         precisions = information + self._prior_precision
         return scores / precisions, precisions, (users + 1) / (users + 1).sum(axis=1, keepdims=True)
 
-    def _reassign(self, block: slice, tallies: Sequence[_Tally]) -> None:
+    def _reassign(self, block: slice, statistics: Sequence[_Statistics]) -> None:
         """Weigh each user's components anew, as if they had been fitted without that user.
 
         A component has far more bits than users, so it always fits its own users best. If they
         were not left out, they would never move.
         """
         data = self._data
-        effects, precisions, weights = self._estimates(tallies)
+        effects, precisions, weights = self._estimates(statistics)
         for tile, log_weights in enumerate(np.log(weights).reshape(-1, COLUMNS)):
             for baseline, users in data.levels(block):
                 gains, blanks = table_of(effects[tile], precisions[tile], baseline, data.flip)
                 blanks[0] += log_weights
-                kernels.leave_out(
+                _leave_out(
                     data.starts,
                     data.positions,
                     users,
@@ -166,7 +166,7 @@ class Chain:
                     self._shares,
                     tile * COLUMNS,
                 )
-        kernels.normalise(self._by_mixture(block))
+        _normalise(self._by_mixture(block))
 
 
 def mixtures_of(bits: Vectors, parts: Sequence[Settled]) -> Mixtures:
@@ -180,3 +180,107 @@ def mixtures_of(bits: Vectors, parts: Sequence[Settled]) -> Mixtures:
         digests[order],
         np.concatenate(drawn, axis=1)[order],
     )
+
+
+@kernel
+def _list_all_ones(words: Array, positions: Array) -> None:
+    count = 0
+    for user in range(len(words)):
+        count = list_ones(words[user], positions, count)
+
+
+@kernel
+def _add_statistics(
+    starts: Array,
+    positions: Array,
+    users: Array,
+    shares: Array,
+    column: int,
+    ones: Array,
+    weights: Array,
+    responses: Array,
+    scores: Array,
+    precisions: Array,
+) -> None:
+    """Add the scores and the information of some users of one level to one tile."""
+    seen = scratch(len(ones) * COLUMNS).reshape(len(ones), COLUMNS)
+    counts = scratch(COLUMNS)
+    for user in users:
+        own = shares[user]
+        add_to_rows(seen, positions, starts[user], starts[user + 1], own, column)
+        for lane in range(COLUMNS):
+            counts[lane] += own[u64(column + lane)]
+    for bit in range(len(ones)):
+        one, weight, response = ones[bit], weights[bit], responses[bit]
+        for lane in range(COLUMNS):
+            scores[bit, lane] += weight * (seen[bit, lane] - counts[lane] * one)
+            precisions[bit, lane] += weight * response * counts[lane]
+
+
+@kernel
+def _leave_out(
+    starts: Array,
+    positions: Array,
+    users: Array,
+    ones: Array,
+    gains: Array,
+    blanks: Array,
+    shares: Array,
+    column: int,
+) -> None:
+    """Replace shares in one tile by log-likelihoods under components fitted without the user."""
+    # The sums wait for memory, so the two tables are packed into one. What popularity adds is the
+    # same for all components, and would only take up precision.
+    packed = scratch(gains[0].size).view(np.uint32).reshape(len(ones), COLUMNS)
+    for bit in range(len(ones)):
+        common = np.log(ones[bit] / (_ONE - ones[bit]))
+        for lane in range(COLUMNS):
+            upper = f32(gains[0, bit, lane] - common).view(np.uint32) + 0x8000
+            lower = f32(gains[1, bit, lane]).view(np.uint32) + 0x8000
+            packed[bit, lane] = upper & 0xFFFF0000 | lower >> 16
+    sums = scratch(2 * COLUMNS)
+    for user in users:
+        for lane in range(COLUMNS):
+            sums[lane] = blanks[0, lane]
+            sums[COLUMNS + lane] = blanks[1, lane]
+        sum_halves(packed, positions, starts[user], starts[user + 1], sums, 0)
+        row = shares[user]
+        for lane in range(COLUMNS):
+            at = u64(column + lane)
+            row[at] = sums[lane] - row[at] * sums[COLUMNS + lane]
+
+
+@kernel
+def _draw(shares: Array, chances: Array, drawn: Array) -> None:
+    """Give each user to one component of each mixture, by uniform ``chances``."""
+    for user in range(len(shares)):
+        for mixture in range(shares.shape[1]):
+            row = shares[user, mixture]
+            component, reached = 0, row[0]
+            while reached < chances[user, mixture] and component < len(row) - 1:
+                component += 1
+                reached += row[component]
+            drawn[user, mixture] = component
+            row[:] = 0
+            row[component] = 1
+
+
+@kernel
+def _normalise(logs: Array) -> None:
+    """Turn log-likelihoods (users × mixtures × components) into shares of each mixture."""
+    for user in range(len(logs)):
+        for mixture in range(logs.shape[1]):
+            row = logs[user, mixture]
+            best, total = row[0], f32(0)
+            for component in range(len(row)):
+                best = max(best, row[component])
+            for component in range(len(row)):
+                # (1 + x/256)²⁵⁶ is near enough to eˣ, and unlike it compiles to vector code.
+                share = _ONE + max(row[component] - best, f32(-20)) / f32(256)
+                for _ in range(8):
+                    share *= share
+                row[component] = share
+            for component in range(len(row)):
+                total += row[component]
+            for component in range(len(row)):
+                row[component] *= _ONE / total

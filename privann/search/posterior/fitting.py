@@ -1,22 +1,25 @@
-"""Learning the model from a sample. What is chosen or calibrated is judged on held-out users."""
+"""Learning the model from a sample. What is chosen or calibrated is judged on held-out users.
 
+The popularity comes first. Then mixtures are trained (``em.py``), with the number of components and
+the shrinkage that predict held-out bits best, and are dropped unless they beat popularity alone.
+The link and the copula are fitted last, on users whom the mixtures have not learned from.
+"""
+
+from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats, Vectors
-from privann.search.posterior.beliefs import Beliefs, Marginals
-from privann.search.posterior.channels import unpacked
-from privann.search.posterior.copula import Copula
 from privann.search.posterior.em import Chain, TrainingSet, mixtures_of
-from privann.search.posterior.link import Calibration, Link
-from privann.search.posterior.mixtures import COLUMNS, MAX_VALUES, Mixtures
-from privann.search.posterior.model import Model
-from privann.search.posterior.popularity import Popularity
+from privann.search.posterior.kernels import compare
+from privann.search.posterior.mixtures import COLUMNS, MAX_VALUES, Link, Mixtures
+from privann.search.posterior.model import Beliefs, Copula, Marginals, Model, softmax
+from privann.search.posterior.popularity import Popularity, Singles, unpacked
 from privann.search.posterior.similarities import Similarity
-from privann.search.posterior.sizes import Singles
-from privann.support.threads import map_threads
+from privann.support.threads import map_threads, spans
 
 _MAX_HELD_OUT_BITS = 1 << 20
 _MAX_TRIAL_BITS = 1 << 23  # in a larger sample the setting matters little, and trials take long
@@ -32,13 +35,30 @@ _LARGE_PASSES = 12  # each renews the effects several times
 _PASSES = 14
 _LAST_PASSES = 3
 
+_QUANTILES = (0.15, 0.45, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997)  # the borders of the bins
+_ODDS_BINS = 64
+_STEPS = 12
+_SPREAD = 0.5  # of a bin's log-factor around the best line, before the bin is looked at
+_LEAST_GAP = 1e-3
+
+_STRENGTHS = np.array([0, 0.3, 0.65], np.float32)
+# A pair's likelihood takes the bits as independent, so it counts an uncertain shared component
+# as dependence once more. At full weight that costs more recall than the copula gains.
+_TRUST_BESIDE_MIXTURES = 0.1
+_NEIGHBOURS_GRANTED = 40  # to each user at each strength, for intervals
+_PLAUSIBLE = 3.0  # a loss of log-likelihood that chance explains
+_MAX_USERS = 512
+_MAX_PAIR_BITS = 1 << 26
+_BLOCK_PAIRS = 1 << 13
+_EM_STEPS = 50
+
 
 class Setting(NamedTuple):
     components: int  # in each mixture
     shrinkage: float  # each component counts this many average users beside its own
 
 
-class Verdict(NamedTuple):
+class Validation(NamedTuple):
     """What the held-out users say of some mixtures."""
 
     link: Link
@@ -60,18 +80,20 @@ def fit_model(similarity: Similarity, sample: Vectors, population: int, threads:
     if counts:
         fitter = _Fitter(TrainingSet(bits, popularity, channel.flip), training, threads)
         chains = fitter.best_chains(counts)
-        verdict = fitter.judged(chains)
+        validation = fitter.validated(chains)
         # Components that are not there blur the ranking.
-        if _exceeds_luck(verdict.gains, 1):
-            held_out = Beliefs.of(verdict.chances, channel.evidence(sample[training:], noisy=True))
-            copula = Copula.fit(held_out, population, threads, beside_mixtures=True)
-            marginals = Marginals(popularity, (fitter.finished(chains), verdict.link))
+        if _is_significant(validation.gains, 1):
+            held_out = Beliefs.of(
+                validation.chances, channel.evidence(sample[training:], noisy=True)
+            )
+            copula = fit_copula(held_out, population, threads, beside_mixtures=True)
+            marginals = Marginals(popularity, (fitter.finished(chains), validation.link))
             return Model(similarity, marginals, copula)
     marginals = Marginals(popularity)
     some = slice(_MAX_HELD_OUT_BITS // channel.num_bits)
     chances = marginals.chances(bits[some], channel.flip)
     beliefs = Beliefs.of(chances, channel.evidence(sample[some], noisy=True))
-    copula = Copula.fit(beliefs, population, threads, beside_mixtures=False)
+    copula = fit_copula(beliefs, population, threads, beside_mixtures=False)
     return Model(similarity, marginals, copula)
 
 
@@ -82,7 +104,7 @@ def _columns(components: int, num_bits: int) -> int:
     return room // tile * tile
 
 
-def _exceeds_luck(gains: Floats, errors: float) -> bool:
+def _is_significant(gains: Floats, errors: float) -> bool:
     return bool(gains.mean() > errors * gains.std() / len(gains) ** 0.5)
 
 
@@ -109,11 +131,11 @@ class _Fitter:
     def _best_setting(self, counts: list[int]) -> Setting:
         @cache
         def gains(setting: Setting) -> Floats:
-            return self.judged(
+            return self.validated(
                 self._trained(setting, _TRIAL_MIXTURES * max(setting.components, _FIRST_COMPONENTS))
             ).gains
 
-        def merit(setting: Setting) -> float:
+        def gain(setting: Setting) -> float:
             return float(gains(setting).sum())
 
         def best_shrunk(setting: Setting) -> Setting:
@@ -121,7 +143,7 @@ class _Fitter:
             ladder = [setting._replace(shrinkage=each) for each in _SHRINKAGES]
             at = ladder.index(setting)
             for step in (-1, 1):
-                while 0 <= at + step < len(ladder) and merit(ladder[at + step]) > merit(ladder[at]):
+                while 0 <= at + step < len(ladder) and gain(ladder[at + step]) > gain(ladder[at]):
                     at += step
             return ladder[at]
 
@@ -129,7 +151,7 @@ class _Fitter:
         for count in counts[counts.index(chosen.components) + 1 :]:
             more = best_shrunk(chosen._replace(components=count))
             # More components leave room for fewer mixtures, so they must win by more than luck.
-            if not _exceeds_luck(gains(more) - gains(chosen), 1):
+            if not _is_significant(gains(more) - gains(chosen), 1):
                 break
             chosen = more
         return chosen
@@ -143,13 +165,15 @@ class _Fitter:
         columns = min(_columns(setting.components, self._num_bits), most_columns)
         return map_threads(run, range(columns // max(setting.components, COLUMNS)), self._threads)
 
-    def judged(self, chains: list[Chain]) -> Verdict:
+    def validated(self, chains: list[Chain]) -> Validation:
         popularity, flip = self._data.popularity, self._data.flip
         # Which components are passed over depends on every bit, and would pass for a prediction.
-        effects = self._settled(chains).mean_effects(popularity, self._held_out, flip, slight=20)
+        effects = self._settled(chains).mean_effects(
+            popularity, self._held_out, flip, negligible=20
+        )
         link = Calibration.of(effects, self._odds, self._seen, flip).link()
         chances = link.apply(effects, self._scales, popularity.odds)
-        return Verdict(link, chances, self._log_scores(chances) - self._base_scores)
+        return Validation(link, chances, self._log_scores(chances) - self._base_scores)
 
     def finished(self, chains: list[Chain]) -> Mixtures:
         """After some more passes with the held-out users, fewer where they add little."""
@@ -166,3 +190,116 @@ class _Fitter:
         flip = np.float32(self._data.flip)
         one = flip + (1 - 2 * flip) * chances
         return np.log(np.abs(one - (1 - self._seen)) + 1e-9).sum(axis=1, dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Held-out bits, counted in cells by their mean effect (rows) and their base odds (columns).
+
+    An average over mixtures that each lump some groups together is too flat, and shrinkage flattens
+    it further. The link undoes both, as binning and isotonic regression calibrate a classifier
+    (Zadrozny and Elkan, 2001 and 2002).
+    """
+
+    effects: Floats
+    odds: Floats
+    counts: Floats
+    ones: Floats
+    flip: float
+
+    @classmethod
+    def of(cls, effects: Singles, odds: Singles, seen: Vectors, flip: float) -> Self:
+        effects, odds = effects.ravel(), odds.ravel()
+        rows = np.zeros(len(effects), np.uint8)
+        for border in np.quantile(effects[:: len(effects) // 20_000 + 1], _QUANTILES):
+            rows += effects > np.float32(border)
+        logs = np.log(odds)
+        logs -= logs.min()
+        columns = (logs * ((_ODDS_BINS - 1) / max(logs.max(), 1e-3))).astype(np.intp)
+        cells = columns * (len(_QUANTILES) + 1) + rows
+
+        def summed(values: NDArray[np.generic] | None) -> Floats:
+            sums = np.bincount(cells, values, _ODDS_BINS * (len(_QUANTILES) + 1))
+            return sums.reshape(_ODDS_BINS, -1).T.astype(np.float64)
+
+        counts = summed(None)
+        used = counts.any(axis=1)
+        return cls(
+            effects=summed(effects).sum(axis=1)[used] / counts.sum(axis=1)[used],
+            odds=(summed(odds) / np.maximum(counts, 1))[used] + 1e-12,
+            counts=counts[used],
+            ones=summed(seen.ravel())[used],
+            flip=flip,
+        )
+
+    def link(self) -> Link:
+        slope = 0.0
+        for _ in range(_STEPS):
+            score, information = self._score_and_information(np.arcsinh(slope * self.effects))
+            change = self.effects / np.hypot(1, slope * self.effects)
+            step = float((change @ score) / (change**2 @ information + 0.25))
+            slope = max(slope + step, 0.0)
+        logs = line = np.arcsinh(slope * self.effects)
+        precision = 1 / (_SPREAD * np.abs(line).max() / 2 + 1e-6) ** 2
+        for _ in range(_STEPS):
+            score, information = self._score_and_information(logs)
+            steps = (score + precision * (line - logs)) / (information + precision)
+            logs = logs + np.clip(steps, -1, 1)
+        factors = np.exp(np.maximum.accumulate(logs))
+        knots = self.effects + _LEAST_GAP * np.arange(len(logs))
+        return Link(knots.astype(np.float32), factors.astype(np.float32))
+
+    def _score_and_information(self, log_factors: Floats) -> tuple[Floats, Floats]:
+        odds = self.odds * np.exp(log_factors)[:, None]
+        chance = np.clip(odds / (1 + odds), 1e-9, 1 - 1e-9)
+        one = self.flip + (1 - 2 * self.flip) * chance
+        response = (1 - 2 * self.flip) * chance * (1 - chance)
+        weight = response / (one * (1 - one))
+        score = weight * (self.ones - self.counts * one)
+        return score.sum(axis=1), (weight * response * self.counts).sum(axis=1)
+
+
+def fit_copula(held_out: Beliefs, population: int, threads: int, beside_mixtures: bool) -> Copula:
+    """By maximum likelihood over pairs of users whom the mixtures have not learned from."""
+    values = held_out.values
+    users = min(len(values), _MAX_USERS, int((2 * _MAX_PAIR_BITS / values.shape[2]) ** 0.5))
+    left, right = map(np.ascontiguousarray, np.triu_indices(users, 1))
+    logs = np.zeros((len(_STRENGTHS), len(left)))
+
+    def weigh(some: slice) -> None:
+        found = compare(values, values, left[some], right[some], _STRENGTHS[1:], False)
+        logs[1:, some] = found[0]
+
+    map_threads(weigh, spans(len(left), _BLOCK_PAIRS), threads)
+    likelihoods = softmax(logs)
+    weights = np.where(_STRENGTHS > 0, 1e-3, 1)
+    for _ in range(_EM_STEPS if len(left) else 0):
+        of_pairs = np.einsum("s,sp->p", weights, likelihoods)
+        weights = weights * np.einsum("sp,p->s", likelihoods, 1 / of_pairs) / len(left)
+    raised = _interval_weights(weights, likelihoods, population)
+    if beside_mixtures:
+        weights[1:] *= _TRUST_BESIDE_MIXTURES
+    weights = np.maximum(weights, 1 / (len(_STRENGTHS) * population))
+    return Copula(_STRENGTHS, _shares(weights), _shares(raised))
+
+
+def _interval_weights(weights: Floats, likelihoods: Floats, population: int) -> Floats:
+    """Weights raised as far as the pairs that were looked at allow, up to some neighbours each.
+
+    Noise hides dependent pairs, and a sample of a large index holds hardly any.
+    """
+    raised = np.maximum(weights, 1 / (len(weights) * population))
+    fitted = np.einsum("s,sp->p", weights, likelihoods)
+    for strength in range(1, len(weights)):
+        change = (likelihoods[strength] - likelihoods[0]) / fitted
+        more = min(_NEIGHBOURS_GRANTED / population, 1 / len(weights)) - weights[strength]
+        while more > raised[strength] / 4:
+            if np.log1p(np.maximum(more * change, -0.99)).sum() > -_PLAUSIBLE:
+                raised[strength] += more
+                break
+            more /= 2
+    return raised
+
+
+def _shares(weights: Floats) -> Singles:
+    return (weights / weights.sum()).astype(np.float32)

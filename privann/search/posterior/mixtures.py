@@ -3,6 +3,17 @@
 One mixture is a latent class model (Bishop, Pattern Recognition and Machine Learning, section
 9.3.3). A component's *effect* at a bit is one step of Fisher scoring from the popularity. That is
 linear in its members' bits, so a member can be left out exactly.
+
+With f the flip probability, and a user's scale s rounded to a level (``by_level``):
+
+1. At odds of s times its popularity a true bit has the chance p, and a 1 is seen with chance
+   q = f + (1 − 2f)·p. Let r = (1 − 2f)·p·(1 − p) and w = r / (q·(1 − q)).
+2. For a member who shows the bit z, the effect d of their own component, whose precision is N,
+   becomes (d·N − w·(z − q)) / (N − w·r). Otherwise it would echo their noise.
+3. Under a component a 1 is seen with chance 0.1·q + 0.9·q + r·d, the last two terms together held
+   between 0.9·f and 0.9·(1 − f). Components below e⁻⁴ of a mixture's best are dropped.
+4. Each bit's d is averaged over the components, weighted by the sketch's other bits, and over the
+   mixtures. The ``Link`` turns that mean into a factor on the bit's odds.
 """
 
 from dataclasses import dataclass, field
@@ -12,16 +23,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Vectors
-from privann.search.posterior.channels import unpacked
-from privann.search.posterior.popularity import Baseline, Popularity
-from privann.search.posterior.sizes import Singles
+from privann.search.posterior.popularity import Baseline, Popularity, Singles, unpacked
 from privann.sets.ids import tie_order
 
 COLUMNS = 64  # of a tile, as in row_sums.py, which opening a file must not import
 MAX_VALUES = 1 << 20  # components of all mixtures × bits
 DIGEST_BITS = 48
-
-_SLIGHT = 4.0
+_NEGLIGIBLE = 4.0
 
 
 class Table(NamedTuple):
@@ -38,7 +46,7 @@ class Table(NamedTuple):
 
 def table_of(effects: Singles, precisions: Singles, baseline: Baseline, flip: float) -> Table:
     """From a tile (bits × 64) of each."""
-    from privann.search.posterior.mixture_kernels import fill_likelihoods
+    from privann.search.posterior.kernels import fill_likelihoods
 
     logs = aligned_zeros(4, *effects.shape)
     fill_likelihoods(effects, precisions, baseline.one, baseline.response, np.float32(flip), logs)
@@ -60,7 +68,11 @@ def aligned_zeros(*shape: int) -> Singles:
 
 
 def digests_of(bits: Vectors) -> NDArray[np.int64]:
-    """The number by which the sketches that were learned from are known again."""
+    """The number by which the sketches that were learned from are known again.
+
+    It is the upper 48 bits of h(Σⱼ h(wⱼ + j)), over a sketch's 64-bit words wⱼ and modulo 2⁶⁴,
+    where h is the hash that orders ties.
+    """
     words = bits.view(np.int64)
     mixed = tie_order(words + np.arange(words.shape[1])).view(np.int64)
     return (tie_order(mixed.sum(axis=1)) >> np.uint64(64 - DIGEST_BITS)).astype(np.int64)
@@ -86,13 +98,13 @@ class Mixtures:
     _tables: dict[tuple[float, float], Table] = field(default_factory=dict)
 
     def mean_effects(
-        self, popularity: Popularity, bits: Vectors, flip: float, slight: float = _SLIGHT
+        self, popularity: Popularity, bits: Vectors, flip: float, negligible: float = _NEGLIGIBLE
     ) -> Singles:
         """For each user and bit, the effect to expect from all but what was seen of that bit.
 
-        A component that is ``slight`` nats less likely than a user's best is passed over.
+        A component that is ``negligible`` nats less likely than a user's best is passed over.
         """
-        from privann.search.posterior.mixture_kernels import mean_effects
+        from privann.search.posterior.kernels import mean_effects
 
         seen = unpacked(bits, self.effects.shape[2])
         members = self._members(bits)
@@ -111,7 +123,7 @@ class Mixtures:
                 baseline.one,
                 baseline.response,
                 np.float32(flip),
-                np.float32(slight),
+                np.float32(negligible),
                 table.gains,
                 table.blanks,
                 found,
@@ -139,3 +151,18 @@ class Mixtures:
             blanks[:, 0] += np.log(self.weights).reshape(tiles, COLUMNS)
             self._tables[level, flip] = Table(gains, blanks)
         return self._tables[level, flip]
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """From a mean effect to a factor on a bit's odds: linear between the knots, then constant."""
+
+    knots: Singles
+    factors: Singles
+
+    def apply(self, effects: Singles, scales: Singles, odds: Singles) -> Singles:
+        """The chances of the true bits (users × bits), which take the place of the effects."""
+        from privann.search.posterior.kernels import link_chances
+
+        link_chances(effects, scales, odds, self.knots, self.factors)
+        return effects

@@ -1,23 +1,129 @@
-"""The whole model: marginals for each user, and a copula for each pair."""
+"""The model: marginals for each user, and a copula for each pair.
+
+The marginals give π, the chance that a true bit is set, going by the rest of the sketch. Groups too
+small or too many for a mixture to hold leave their trace only in pairs. So a pair has a *strength*
+ρ: at each bit, with chance ρ, one random number decides both users' bits. Both are then set with
+chance π·π′ + ρ·(min(π, π′) − π·π′). That is the Fréchet copula ρ·M + (1 − ρ)·Π (Nelsen, An
+Introduction to Copulas, 2006). Bayes' rule over ρ and the bits gives the expected number of bits in
+common, and the score is the Jaccard similarity of the expected counts.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats, Vectors, popcounts
-from privann.search.posterior.beliefs import Beliefs, Marginals
-from privann.search.posterior.copula import Copula
+from privann.search.posterior.mixtures import Link, Mixtures, aligned_zeros
+from privann.search.posterior.popularity import Popularity, Singles
 from privann.search.posterior.similarities import Counts, Similarity
-from privann.search.posterior.version_1 import ProfileMarginals
 from privann.search.ranking import Rows
 from privann.support.threads import map_threads, spans
+
+if TYPE_CHECKING:
+    from privann.search.posterior.version_1 import ProfileMarginals
 
 _BLOCK_BITS = 1 << 17  # the beliefs about a block of rows stay in the cache
 # The weights of two allowances for error. See ``_of_mixtures``.
 _ADDED = 0.8
 _TAKEN_UP = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """Popularity, and the mixtures with their link if they were found to add to it."""
+
+    popularity: Popularity
+    structure: tuple[Mixtures, Link] | None = None
+
+    @property
+    def densities(self) -> Singles:
+        return self.popularity.densities
+
+    @property
+    def popular_chances(self) -> Singles:
+        """Those of a user of typical size, of whom nothing else is known."""
+        return self.popularity.baseline(self.popularity.typical, 0.0).one
+
+    def chances(self, bits: Vectors, flip: float) -> Singles:
+        """π: the chance that each true bit is set, going by all but what was seen of that bit."""
+        scales = self.popularity.scales(bits, flip)
+        # A raw set's bits are known. Its π only says how telling it is to share one.
+        if self.structure is None or not flip:
+            odds = scales[:, None] * self.popularity.odds
+            return odds / (1 + odds)
+        mixtures, link = self.structure
+        effects = mixtures.mean_effects(self.popularity, bits, flip)
+        return link.apply(effects, scales, self.popularity.odds)
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """What some sketches say of their users' true bits.
+
+    Attributes:
+        values: users × 2 × bits: π, and the slope in π of the log-likelihood of what was seen.
+            Both are 0 for the bits that pad a word.
+        counts: 2 × users: the posterior mean and variance of the number of true bits that are set.
+    """
+
+    values: Singles
+    counts: Floats
+
+    @classmethod
+    def of(cls, chances: Singles, evidence: Singles) -> Self:
+        from privann.search.posterior.kernels import believe
+
+        users, num_bits = chances.shape
+        beliefs = cls(aligned_zeros(users, 2, -(-num_bits // 64) * 64), np.zeros((2, users)))
+        believe(chances, evidence, beliefs.values, beliefs.counts)
+        return beliefs
+
+    @property
+    def posterior(self) -> Singles:
+        """The chance that the true bit is set, going by the whole sketch."""
+        chances, slopes = self.values[:, 0], self.values[:, 1]
+        return chances * (1 + (1 - chances) * slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class Copula:
+    """The prior over a pair's strength.
+
+    Attributes:
+        strengths: from 0 upward.
+        weights: the share of all pairs that has each strength, as scores take it.
+        interval_weights: the same as intervals take it, which allow for more dependent pairs.
+    """
+
+    strengths: Singles
+    weights: Singles
+    interval_weights: Singles
+
+    def common(self, evidence: Floats) -> Floats:
+        """The expected number of true bits in common, from what ``kernels.compare`` gives."""
+        logs, means, _ = evidence
+        return (softmax(logs + np.log(self.weights)[:, None]) * means).sum(axis=0)
+
+    def variances(self, evidence: Floats, leeway: float) -> tuple[Floats, Floats]:
+        """Of that number at a known strength, and what not knowing the strength adds.
+
+        The latter is the expected squared distance from ``common`` under the interval weights, plus
+        that which a strength that is off by ``leeway`` would make.
+        """
+        logs, means, variances = evidence
+        shares = softmax(logs + np.log(self.interval_weights)[:, None])
+        within = np.maximum((shares * variances).sum(axis=0), 0)
+        between = (shares * (means - self.common(evidence)) ** 2).sum(axis=0)
+        slope = (means[1] - means[0]) / self.strengths[1]
+        return within, between + (leeway * slope) ** 2
+
+
+def softmax(logs: Floats) -> Floats:
+    shares = np.exp(np.maximum(logs - logs.max(axis=0), -100))
+    return shares / shares.sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +147,7 @@ class Pairs:
 @dataclass(frozen=True, eq=False)
 class Model:
     similarity: Similarity
-    marginals: Marginals | ProfileMarginals
+    marginals: "Marginals | ProfileMarginals"
     copula: Copula
 
     def beliefs(self, vectors: Vectors, noisy: bool = True) -> Beliefs:
@@ -107,7 +213,9 @@ class Model:
         """With one side free of noise, the copula counts less twice, and is trusted more."""
         if self.without_mixtures is self:
             return self
-        weights = np.cbrt(self.copula.weights.astype(np.float64) ** 2 * self.copula.wary_weights)
+        weights = np.cbrt(
+            self.copula.weights.astype(np.float64) ** 2 * self.copula.interval_weights
+        )
         return replace(self, copula=replace(self.copula, weights=weights.astype(np.float32)))
 
     @cached_property
@@ -115,8 +223,8 @@ class Model:
         """A second opinion, from popularity and the pair's own two sketches."""
         if not isinstance(self.marginals, Marginals) or self.marginals.structure is None:
             return self
-        wary = replace(self.copula, weights=self.copula.wary_weights)
-        return Model(self.similarity, Marginals(self.marginals.popularity), wary)
+        copula = replace(self.copula, weights=self.copula.interval_weights)
+        return Model(self.similarity, Marginals(self.marginals.popularity), copula)
 
     def _of_mixtures(self, scores: Floats, of_noise: Floats, plain: Pairs) -> Floats:
         """A component that lumps groups together credits all its pairs with their mean similarity.
@@ -139,8 +247,8 @@ class Model:
         excess = np.maximum(scores - self._typical_score, 0)
         variance = np.maximum(of_hashing, 1e-12)
         density = np.exp(-(excess**2) / variance / 2) / np.sqrt(2 * np.pi * variance)
-        typical = self.copula.wary_weights[0] * density
-        return excess**2 * typical / (typical + self.copula.wary_weights[1:].sum())
+        typical = self.copula.interval_weights[0] * density
+        return excess**2 * typical / (typical + self.copula.interval_weights[1:].sum())
 
     @cached_property
     def _typical_score(self) -> float:

@@ -1,27 +1,77 @@
-"""What the index calls: fit, save, load and search."""
+"""What the index calls: a prior is fitted to a sample of users, saved, loaded and searched with."""
 
+import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats, Vectors
-from privann.schemes.scheme import Scheme
+from privann.schemes.scheme import Scheme, mechanism_of
 from privann.search.engines.interface import EngineName
-from privann.search.posterior import arrays, shortlist
-from privann.search.posterior.beliefs import Beliefs
-from privann.search.posterior.channels import LaplaceChannel
+from privann.search.posterior import search, stored
 from privann.search.posterior.model import Model
-from privann.search.posterior.sample import Sample
+from privann.search.posterior.popularity import Singles
 from privann.search.posterior.similarities import similarity_of
-from privann.search.posterior.sizes import Singles
-from privann.search.ranking import Rows, Scoring, best_first
+from privann.search.ranking import Rows, Scoring
+from privann.search.store import Store
+from privann.sets.ids import tie_order
 from privann.storage.contents import Arrays
 from privann.support.errors import StateError
-from privann.support.threads import spans, thread_count
+from privann.support.threads import thread_count
 
-_BATCH_BITS = 1 << 18
-_BATCH_PAIRS = 1 << 18
+_MAX_POSITIONS = 1 << 25
+_MAX_USERS = 1 << 15
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A copy of the sketches whose ids have the smallest hashes, in the order of those hashes.
+
+    Attributes:
+        keys: the users' 64-bit keys.
+        vectors: their sketches, as an index holds them.
+        population: how many users they were chosen from.
+    """
+
+    keys: NDArray[np.int64]
+    vectors: Vectors
+    population: int
+
+    @classmethod
+    def of(cls, store: Store) -> Self:
+        return cls._chosen(store.scheme, store.table.ids.keys, store.vectors, len(store))
+
+    @classmethod
+    def merged(cls, scheme: Scheme, parts: Sequence["Sample"]) -> Self:
+        """From the samples of disjoint shards, the very sample that one index of them all gives."""
+        keys = np.concatenate([part.keys for part in parts])
+        vectors = np.concatenate([part.vectors for part in parts])
+        return cls._chosen(scheme, keys, vectors, sum(part.population for part in parts))
+
+    @property
+    def rough_population(self) -> int:
+        """The four leading bits of the population, which are all that a prior learns of it."""
+        dropped = max(self.population.bit_length() - 4, 0)
+        return self.population >> dropped << dropped
+
+    def digest(self) -> NDArray[np.float32]:
+        """A hash of all that a prior learns from, as eight numbers of 16 bits."""
+        hashed = hashlib.sha256(self.rough_population.to_bytes(8, "little"))
+        hashed.update(self.vectors.tobytes())
+        return np.frombuffer(hashed.digest()[:16], "<u2").astype(np.float32)
+
+    @classmethod
+    def _chosen(
+        cls, scheme: Scheme, keys: NDArray[np.int64], vectors: Vectors, population: int
+    ) -> Self:
+        size = min(_MAX_USERS, _MAX_POSITIONS // mechanism_of(scheme).length)
+        order = tie_order(keys)
+        rows = np.argpartition(order, size)[:size] if size < len(keys) else np.arange(len(keys))
+        rows = rows[np.argsort(order[rows])]
+        return cls(keys[rows], vectors[rows], population)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +97,14 @@ class Prior:
         return cls(model, sample.digest())
 
     @classmethod
-    def from_arrays(cls, scheme: Scheme, stored: Arrays) -> Self:
+    def from_arrays(cls, scheme: Scheme, arrays: Arrays) -> Self:
         """The prior that a file holds. Refuses arrays that could not be searched with."""
-        of_model = {name: array for name, array in stored.items() if name != "origin"}
-        return cls(arrays.from_arrays(similarity_of(scheme), of_model), arrays.origin_of(stored))
+        of_model = {name: array for name, array in arrays.items() if name != "origin"}
+        return cls(stored.from_arrays(similarity_of(scheme), of_model), stored.origin_of(arrays))
 
     def to_arrays(self) -> Arrays:
         origin = {} if self.origin is None else {"origin": self.origin}
-        return {**arrays.to_arrays(self.model), **origin}
+        return {**stored.to_arrays(self.model), **origin}
 
     def refitted(self, scheme: Scheme, sample: Sample) -> Self:
         """The prior of this sample. That is this one, if the users who left were not in its own."""
@@ -70,43 +120,4 @@ class Prior:
         self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
     ) -> tuple[Rows, Floats, Floats]:
         """The best k rows for each query, their scores and their standard errors."""
-        width = shortlist.width(shortlist.available(scoring), k)
-        size = min(_BATCH_BITS // scoring.store.codec.length, _BATCH_PAIRS // width)
-        parts = [
-            self._top(scoring, queries[some], k, noisy, engine)
-            for some in spans(len(queries), size)
-        ]
-        rows, scores, stderr = map(np.concatenate, zip(*parts, strict=True))
-        return rows, scores, stderr
-
-    def _top(
-        self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
-    ) -> tuple[Rows, Floats, Floats]:
-        store = scoring.store
-        model = self.model if noisy else self.model.for_sets
-        beliefs = model.beliefs(queries, noisy)
-        rows = self._candidates(scoring, queries, beliefs, k, engine)
-        pairs = model.pairs(beliefs, store.vectors, rows, scoring.threads)
-        scores = np.where(rows < 0, -np.inf, model.scores(pairs).reshape(rows.shape))
-        each = np.arange(len(queries))[:, None]
-        best = best_first(scores, store.table.ids.keys[rows])[:, :k]
-        chosen = pairs[(each * rows.shape[1] + best).ravel()]
-        rows = rows[each, best]
-        plain = model.without_mixtures
-        again = chosen
-        if plain is not model:
-            again = plain.pairs(plain.beliefs(queries, noisy), store.vectors, rows, scoring.threads)
-        return rows, scores[each, best], model.stderr(chosen, again).reshape(rows.shape)
-
-    def _candidates(
-        self, scoring: Scoring, queries: Vectors, beliefs: Beliefs, k: int, engine: EngineName
-    ) -> Rows:
-        channel = self.model.similarity.channel
-        available = shortlist.available(scoring)
-        width = shortlist.width(available, k)
-        if isinstance(channel, LaplaceChannel) and width < available:
-            from privann.search.posterior.clipped_scan import heaviest_clipped
-
-            return heaviest_clipped(scoring, beliefs.posterior, channel.reach, width)
-        densities = self.model.marginals.densities
-        return shortlist.candidates(scoring, queries, beliefs.posterior, densities, k, engine)
+        return search.top(self.model, scoring, queries, k, noisy, engine)

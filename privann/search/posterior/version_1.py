@@ -1,12 +1,23 @@
-"""The mixtures in priors of version 1, which are still served but never fitted."""
+"""The marginals of priors of version 1, which are still served but never fitted.
+
+Under a component, a true bit is set at odds of the user's scale times the component's profile.
+Bayes' rule gives each component's weight, with the scale rounded to a power of 1.5, and those below
+e^−4.5 of a mixture's best are dropped. π is the chance of a bit given the others, averaged over
+the mixtures. Only ``stored.py`` imports this file, when it meets such a prior.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy import float32 as f32
 
 from privann.schemes.estimator import Vectors
-from privann.search.posterior.channels import unpacked
-from privann.search.posterior.sizes import Singles, by_level, scales_for
+from privann.search.posterior.popularity import Singles, by_level, scales_for, unpacked
+from privann.search.posterior.row_sums import Array, list_ones, scratch
+from privann.support.jit import kernel
+
+_ONE = f32(1)
+_NEGLIGIBLE = -4.5  # a component this much less likely than a user's best, in nats, is passed over
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +35,6 @@ class ProfileMarginals:
         return np.full(self.profiles.shape[2], np.median(self.densities), np.float32)
 
     def chances(self, bits: Vectors, flip: float) -> Singles:
-        from privann.search.posterior.version_1_kernel import mean_chances
-
         words = bits.view(np.uint64)
         seen = unpacked(bits, self.profiles.shape[2])
         scales = scales_for(self.densities, bits, noisy=flip > 0)
@@ -46,3 +55,46 @@ class ProfileMarginals:
             blank = np.log(zero).sum(axis=1) + np.log(self.weights.ravel())
             self._tables[level, flip] = np.ascontiguousarray(np.log(one / zero).T), blank
         return self._tables[level, flip]
+
+
+@kernel
+def mean_chances(
+    words: Array,
+    seen: Array,
+    users: Array,
+    scales: Array,
+    flip: f32,
+    profiles: Array,
+    gains: Array,
+    blank: Array,
+    out: Array,
+) -> None:
+    """For some users of one level, each bit's chance given the others. ``out`` starts as zeros."""
+    mixtures, components, bits = profiles.shape
+    if_set, for_set, total = scratch(bits), scratch(bits), scratch(bits)
+    logs, positions = scratch(len(blank)), np.empty(bits, np.uint32)
+    for user in users:
+        scale = scales[user]
+        for column in range(len(blank)):
+            logs[column] = blank[column]
+        for position in positions[: list_ones(words[user], positions, 0)]:
+            for column in range(len(blank)):
+                logs[column] += gains[position, column]
+        for bit in range(bits):
+            if_set[bit] = _ONE - flip if seen[user, bit] else flip
+        for mixture in range(mixtures):
+            own = logs[mixture * components : (mixture + 1) * components]
+            best = own.max()
+            for component in range(components):
+                if own[component] - best < _NEGLIGIBLE:
+                    continue
+                share = np.exp(own[component] - best)
+                for bit in range(bits):
+                    odds = scale * profiles[mixture, component, bit]
+                    weight = share / (_ONE - if_set[bit] + if_set[bit] * odds)
+                    for_set[bit] += weight * odds
+                    total[bit] += weight * (_ONE + odds)
+            for bit in range(bits):
+                out[user, bit] += for_set[bit] / (total[bit] * f32(mixtures))
+                for_set[bit] = 0
+                total[bit] = 0

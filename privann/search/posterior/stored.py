@@ -1,23 +1,33 @@
-"""The model as the arrays in an index file. docs/posterior.md specifies them."""
+"""The model as the arrays of an index file.
+
+All are float32 datasets named ``prior.NAME``. The tables below give the names that each version
+holds, and the range of their values. For m bits, E mixtures of C components, n members, R strengths
+and L knots, the shapes are these:
+
+- ``fills`` (m + 1) is ``Popularity.densities``, ``typical_scale`` (1) is its ``typical``, and
+  ``popularity`` (m) its ``odds``.
+- ``kin_strengths``, ``kin_weights`` and ``wary_weights`` (R each) are the fields of ``Copula``.
+- ``effects`` and ``precisions`` (E × C × m), ``weights`` (E × C) and ``assignments`` (n × E) are
+  the fields of ``Mixtures``, and ``members`` (n × 2) holds the upper and lower halves of its
+  ``digests``. ``knots`` and ``factors`` (L each) are the ``Link``. These seven are there together
+  or not at all.
+- ``origin`` (8) is ``Sample.digest``. It is optional.
+- Version 1 has ``profiles`` (E × C × m) and ``taste_weights`` (E × C) in place of the popularity
+  and the mixtures.
+"""
 
 from collections.abc import Collection
 
 import numpy as np
 
-from privann.search.posterior.beliefs import Marginals
-from privann.search.posterior.copula import Copula
-from privann.search.posterior.link import Link
-from privann.search.posterior.mixtures import COLUMNS, DIGEST_BITS, MAX_VALUES, Mixtures
-from privann.search.posterior.model import Model
-from privann.search.posterior.popularity import ODDS_RANGE, Popularity
+from privann.search.posterior.mixtures import COLUMNS, DIGEST_BITS, MAX_VALUES, Link, Mixtures
+from privann.search.posterior.model import Copula, Marginals, Model
+from privann.search.posterior.popularity import ODDS_RANGE, Popularity, Singles
 from privann.search.posterior.similarities import Similarity
-from privann.search.posterior.sizes import Singles
-from privann.search.posterior.version_1 import ProfileMarginals
 from privann.storage.contents import Arrays
 from privann.support.errors import BadValueError, quoted
 
 VERSION = 2
-
 _MAX_COMPONENTS = 256
 _MAX_MIXTURES = 64
 _MAX_POINTS = 16  # strengths, or knots
@@ -26,7 +36,6 @@ _LEAST_GAP = 2.0**-12
 _HALF = DIGEST_BITS // 2  # float32 holds each half of a digest exactly
 _SHARE = (2.0**-60, 1.0)
 _EFFECT = (-(2.0**40), 2.0**40)
-
 _COMMON = {
     "fills": (2.0**-20, 1 - 2.0**-20),
     "kin_strengths": (0.0, 0.9375),
@@ -58,14 +67,14 @@ def to_arrays(model: Model) -> Arrays:
         "kin_strengths": copula.strengths,
         "kin_weights": copula.weights,
     }
-    if isinstance(marginals, ProfileMarginals):
+    if not isinstance(marginals, Marginals):
         own = {"profiles": marginals.profiles, "taste_weights": marginals.weights}
         return {"version": _single(1), **arrays, **own}
     arrays |= {
         "version": _single(VERSION),
         "typical_scale": _single(marginals.popularity.typical),
         "popularity": marginals.popularity.odds,
-        "wary_weights": copula.wary_weights,
+        "wary_weights": copula.interval_weights,
     }
     if marginals.structure is None:
         return arrays
@@ -92,6 +101,8 @@ def from_arrays(similarity: Similarity, arrays: Arrays) -> Model:
         raise _damaged('"kin_strengths" does not rise from 0')
     weights = _checked(arrays, "kin_weights", len(strengths))
     if version == 1:
+        from privann.search.posterior.version_1 import ProfileMarginals
+
         shares = _component_weights(arrays, "taste_weights", num_bits)
         profiles = _checked(arrays, "profiles", *shares.shape, num_bits)
         marginals = ProfileMarginals(densities, profiles, shares)
