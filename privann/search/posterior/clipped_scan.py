@@ -6,8 +6,8 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
+from privann.search.posterior.popularity import Singles
 from privann.search.posterior.row_sums import Array
-from privann.search.posterior.similarities import Singles
 from privann.search.ranking import Rows, Scoring
 from privann.search.results import best_first
 from privann.sets.kernels import mix

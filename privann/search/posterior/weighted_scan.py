@@ -10,7 +10,7 @@ from privann.search.engines.sliced_search import Criterion
 from privann.search.engines.sum_rows import row_scan
 from privann.search.engines.sum_slices import sliced_scan
 from privann.search.engines.sums import best_by_sums
-from privann.search.posterior.similarities import Singles
+from privann.search.posterior.popularity import Singles
 from privann.search.ranking import Rows, Scoring
 from privann.support.jit import helper, kernel
 
