@@ -1,139 +1,214 @@
-"""Guessing users' items from their sketches, by Bayes' rule item by item.
+"""Guessing users' items from their sketches, for an attacker who knows other people's sets.
 
-The prior is each item's share of holders. The evidence is the sketch under the public seed, and all
-other items count as held independently. There is an attack for each way of hashing; the noise
-enters only through ``Mechanism.log_likelihood``.
+The attacks differ only in the prior that they give each user before Bayes' rule is applied:
+
+- popularity: each item's share of holders;
+- votes: the items of the known users who best fit the chances so far;
+- tastes: the items around the known users whose own sketches would look most like this one;
+- regression, for filters: what all the other bits say of each item.
+
+Of an attacked user they see the noisy sketch and nothing else.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import solve
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
+from scipy.special import softmax
 
-from privann.schemes.estimator import Floats
-from privann.schemes.mechanism import ItemHashes, Mechanism
+from privann.evaluation.evidence import BLOCK_CELLS, Chances, Evidence, Filter, Popularity
 from privann.sets.batch import Sets
-from privann.sets.ids import Ids
 from privann.support.threads import spans
 
-GUESSES = 10
+_VOTERS = 50
+_VOTING_ROUNDS = 3
+_VOTE_SHARE = 0.7  # of a prior; the rest is the prior from before the vote
 
-_BLOCK_CELLS = 1 << 22
-_CHECKED_SETS = 16
-_LEAST_LIKELIHOOD = 1e-12  # a sketch without noise may contradict the model of the items
-_DEEPEST = 8.0  # a MinHash position tells next to nothing of items behind this many expected ones
+_MODELLED_USERS = 4096
+_MODEL_CELLS = 1 << 24  # of known users, positions and symbols
+_NEIGHBOURS = 30
+# A taste is a known user's own items, their neighbours' and everyone's, in these shares.
+_OWN, _NEAR, _COMMON = 0.15, 0.7, 0.15
+_TEMPERING = 0.6  # positions are not independent, so their likelihoods overstate the evidence
+_RIDGE = 3.0  # times the mean variance of a bit
+_HIGHEST_PRIOR = 0.9
 
-Rows = NDArray[np.intp]
+Weights = NDArray[np.float32]
 
 
-@dataclass(frozen=True)
-class Catalogue:
-    """What the attacker knows of the items.
+class KnownUsers:
+    """The sets that the attacker knows, in random order, and which of them are alike."""
 
-    Attributes:
-        keys: the items that may be guessed, the most popular first.
-        shares: the share of users who hold each.
-        unlisted: how many other items a user is expected to hold.
+    def __init__(self, sets: Sets, items: Popularity) -> None:
+        self.sets = sets
+        self.items = items
+        self.held = incidence(sets, items.keys)
+        self.shares = items.shares[:, None]
+        self._telling = self.held @ diags_array(np.sqrt(-np.log(items.shares)))
+        self._inverse_roots = 1 / np.sqrt(np.maximum(sets.sizes, 1), dtype=np.float32)[:, None]
+
+    def votes(self, chances: Chances) -> Chances:
+        """The items of the known users who best fit each user's chances, or else popularity."""
+        fits = self._telling @ chances - self._telling @ self.shares
+        weights = _leaders((fits * self._inverse_roots).T, _VOTERS)
+        voted: Chances = (weights @ self.held).T.toarray(order="C")
+        voted[:, weights.sum(axis=1) == 0] = self.shares
+        return voted
+
+    def neighbours(self, count: int) -> csr_array:
+        """Among the first ``count``, the weight of each one's nearest, by their rarer items."""
+        telling = self._telling[:count].power(2)
+        lengths = np.sqrt(telling.power(2).sum(axis=1))
+        unit = diags_array(1 / np.where(lengths, lengths, 1)) @ telling
+        blocks = []
+        for rows in spans(count, BLOCK_CELLS // count):
+            cosines = (unit[rows] @ unit.T).toarray()
+            np.fill_diagonal(cosines[:, rows], 0)
+            blocks.append(_leaders(cosines, _NEIGHBOURS))
+        near = vstack(blocks)
+        return csr_array(near + diags_array((near.sum(axis=1) == 0).astype(np.float32)))
+
+    @cached_property
+    def all_neighbours(self) -> csr_array:
+        return self.neighbours(min(len(self.sets), _MODELLED_USERS))
+
+
+def attacks(
+    known: KnownUsers, evidence: Evidence, seen: NDArray[Any], *, thorough: bool
+) -> Iterator[tuple[slice, str, Chances]]:
+    """For one block of the sketches ``seen`` after another, each attack's name and its chances.
+
+    Unless ``thorough``, only the attack that is usually the strongest is made.
     """
+    model = _Model(known, evidence)
+    widest = max(*known.held.shape, evidence.buckets * evidence.mechanism.length)
+    for users in spans(len(seen), BLOCK_CELLS // widest):
+        likelihoods = evidence.likelihoods(np.ascontiguousarray(seen[users].T))
+        priors = model.priors(seen[users])
+        chances = evidence.updated(priors, likelihoods)
+        yield users, "model", chances
+        if not thorough:
+            continue
+        priors = _VOTE_SHARE * priors + (1 - _VOTE_SHARE) * known.votes(chances)
+        yield users, "model and votes", evidence.updated(priors, likelihoods)
 
-    keys: NDArray[np.int64]
-    shares: Floats
-    unlisted: float
-
-
-# From noisy values, one sketch a row, to each user's guesses as rows of the catalogue.
-Attack = Callable[[Catalogue, NDArray[Any]], Rows]
-
-
-def attack_on(mechanism: Mechanism, sets: Sets) -> Attack | None:
-    """The attack whose model of the hashing gives the true symbols of some of these sets."""
-    some = sets[np.flatnonzero(sets.sizes)[:_CHECKED_SETS]]
-    symbols = mechanism.hasher()(some, slice(0, len(some)))
-    members = np.split(some.item_keys.astype(np.int64), some.offsets[1:-1])
-    hashes = mechanism.item_hashes
-    if hashes is not None:
-        for position in {0, mechanism.length - 1}:
-            of_items = (hashes(keys, position) for keys in members)
-            least = [buckets[values.argmin()] for values, buckets in of_items]
-            if not np.array_equal(least, symbols[:, position]):
-                return None
-        return partial(_guess_from_minima, mechanism, hashes)
-    for keys, row in zip(members, symbols, strict=True):
-        places, filled = _places(mechanism, keys), np.zeros_like(row)
-        filled[places] = 1
-        if (places < 0).any() or not np.array_equal(filled, row):
-            return None
-    return partial(_guess_from_filter, mechanism)
+        chances = evidence.updated(np.repeat(known.shares, len(priors.T), axis=1), likelihoods)
+        yield users, "popularity", chances
+        for _ in range(_VOTING_ROUNDS):
+            priors = _VOTE_SHARE * known.votes(chances) + (1 - _VOTE_SHARE) * known.shares
+            chances = evidence.updated(priors, likelihoods)
+        yield users, "votes", chances
 
 
-def _places(mechanism: Mechanism, keys: NDArray[np.int64]) -> Rows:
-    """The bit that each item sets when it is alone, or −1 if it does not set just one."""
-    hasher, places = mechanism.hasher(), np.empty(len(keys), np.intp)
-    alone = Sets(Ids(np.arange(len(keys))), np.arange(len(keys) + 1), keys)
-    for rows in spans(len(keys), _BLOCK_CELLS // mechanism.length):
-        bits = hasher(alone, rows)
-        first, each = bits.argmax(axis=1), np.arange(len(bits))
-        places[rows] = np.where(bits[each, first] == 1, first, -1)
-        bits[each, first] = 0
-        places[rows][bits.any(axis=1)] = -1
-    return places
+class _Model:
+    """Priors straight from a sketch, learnt from the known users' symbols under the same seed."""
+
+    def __init__(self, known: KnownUsers, evidence: Evidence) -> None:
+        mechanism, near = evidence.mechanism, known.all_neighbours
+        count = min(near.shape[0], max(_MODEL_CELLS // (mechanism.length * evidence.buckets), 1))
+        if count < near.shape[0]:
+            near = known.neighbours(count)
+        self._evidence = evidence
+        self._shares = known.shares
+        self._holders = known.held[:count].T.tocsr()
+        self._tastes = _OWN * eye_array(count, dtype=np.float32) + _NEAR * near
+
+        symbols = mechanism.hasher()(known.sets[:count], slice(0, count))
+        marks = [(symbols == symbol).astype(np.float32) for symbol in range(evidence.buckets)]
+        # Half a user more for each symbol, so that none is impossible.
+        common = [(m.sum(axis=0) + 0.5) / (count + 0.5 * len(marks)) for m in marks]
+        self._symbol_chances = np.array(
+            [self._tastes @ m + _COMMON * c for m, c in zip(marks, common, strict=True)]
+        )
+        self._regression = None
+        if isinstance(evidence, Filter):
+            self._regression = _Regression(evidence, marks[1], self._holders)
+
+    def priors(self, seen: NDArray[Any]) -> Chances:
+        priors = self._by_taste(seen)
+        if self._regression is not None:
+            regressed = np.maximum(self._regression.predicted(seen), 0.3 * self._shares)
+            # Both lift an item over its share. They overlap, so each counts for a part.
+            priors = (priors * regressed) ** 0.6 * self._shares**-0.2
+        return np.minimum(priors, np.maximum(self._shares, _HIGHEST_PRIOR))
+
+    def _by_taste(self, seen: NDArray[Any]) -> Chances:
+        """The items of each taste, weighted by how likely it makes the sketch."""
+        # Values between two symbols go in halves, so that there are few kinds of likelihood.
+        halves = np.round(2 * np.clip(seen, 0, self._evidence.buckets - 1).astype(np.float32))
+        logs = np.zeros((self._tastes.shape[0], len(seen)), np.float32)
+        for level in np.unique(halves):
+            marks = halves == level
+            positions = np.flatnonzero(marks.any(axis=0))
+            given = self._evidence.likelihoods(np.full((1, 1), level / 2, seen.dtype)).ravel()
+            under = np.tensordot(given.astype(np.float32), self._symbol_chances[..., positions], 1)
+            logs += np.log(under) @ marks[:, positions].T.astype(np.float32)
+        # The floor keeps weights out of the range in which arithmetic is slow.
+        weights = softmax(np.maximum(_TEMPERING * (logs - logs.max(axis=0)), -30), axis=0)
+        priors: Chances = self._holders @ (self._tastes.T @ weights) + _COMMON * self._shares
+        return priors
 
 
-def _likelihoods(mechanism: Mechanism, seen: NDArray[Any], buckets: int) -> Floats:
-    """P(seen | symbol) over its highest value, as symbols × users × positions."""
-    logs = np.array(
-        [mechanism.log_likelihood(np.full(seen.shape, b, np.uint8), seen) for b in range(buckets)]
-    )
-    return np.maximum(np.exp(logs - logs.max(axis=0)), _LEAST_LIKELIHOOD)
+class _Regression:
+    """Ridge regression of each item on a filter's noisy bits, other than the item's own."""
+
+    def __init__(self, evidence: Filter, bits: Weights, holders: csr_array) -> None:
+        both = np.array([[0, 1]], np.uint8)
+        ((if_empty, if_set),) = np.exp(evidence.mechanism.log_likelihood(both, np.ones_like(both)))
+        weights = 1 / np.sqrt(np.maximum(bits.sum(axis=1), 1))  # large sets would rule otherwise
+        weights /= weights.sum()
+        filled = weights @ bits
+        roots = np.sqrt(weights)[:, None]
+        centred = roots * (bits - filled) * np.float32(if_set - if_empty)
+        noise = np.mean(filled * if_set * (1 - if_set) + (1 - filled) * if_empty * (1 - if_empty))
+        ridge = noise + _RIDGE * np.square(centred).sum(axis=0).mean() + 1e-6
+
+        self._holders = holders
+        self._places = evidence.places
+        self._shares = (holders @ weights)[:, None]
+        self._mean = (if_empty + (if_set - if_empty) * filled).astype(np.float32)
+        self._gains = roots * _ridge_solution(centred, float(ridge))  # known users × bits
+        items, users = holders.nonzero()
+        own = np.bincount(items, self._gains[users, self._places[items]], len(self._places))
+        self._own_gains = own.astype(np.float32)[:, None]
+
+    def predicted(self, seen: NDArray[Any]) -> Chances:
+        surprise = np.ascontiguousarray((seen - self._mean).T, np.float32)
+        # Bayes' rule counts an item's own bit, so the prior must not.
+        by_all = self._holders @ (self._gains @ surprise)
+        predicted: Chances = self._shares + by_all - self._own_gains * surprise[self._places]
+        return predicted
 
 
-def _highest(scores: Floats) -> Rows:
-    """The columns of each row's highest scores, in no order."""
-    count = min(GUESSES, scores.shape[1])
-    return np.argpartition(scores, -count, axis=1)[:, -count:]
+def _ridge_solution(rows: Weights, ridge: float) -> Weights:
+    """X (XᵀX + ridge)⁻¹, which is also (XXᵀ + ridge)⁻¹ X, by the smaller of the two."""
+    if len(rows) > rows.shape[1]:
+        return _ridge_solution(rows.T, ridge).T
+    gram = rows @ rows.T
+    gram[np.diag_indices_from(gram)] += ridge
+    solution: Weights = solve(gram, rows, assume_a="pos")
+    return solution
 
 
-def _guess_from_filter(mechanism: Mechanism, catalogue: Catalogue, seen: NDArray[Any]) -> Rows:
-    """P(item | sketch) = share · P(seen | bit set) / P(seen), at the item's bit."""
-    bits, shares = mechanism.length, catalogue.shares
-    places = _places(mechanism, catalogue.keys)
-    empty = np.exp(np.bincount(places, np.log1p(-shares), bits) - catalogue.unlisted / bits)
-    # All items of a bit get the same factor, so only its ten most popular can be guessed.
-    by_bit = np.argsort(places, kind="stable")
-    rank_in_bit = np.arange(len(places)) - np.searchsorted(places[by_bit], places[by_bit])
-    candidates = by_bit[rank_in_bit < GUESSES]
-
-    guesses = []
-    for users in spans(len(seen), _BLOCK_CELLS // max(bits, len(candidates))):
-        if_empty, if_set = _likelihoods(mechanism, seen[users], 2)
-        factors = if_set / (empty * if_empty + (1 - empty) * if_set)
-        guesses.append(candidates[_highest(factors[:, places[candidates]] * shares[candidates])])
-    return np.concatenate(guesses)
+def _leaders(scores: Weights, count: int) -> csr_array:
+    """In each row, the lead of the ``count`` highest scores over the next, as shares of all."""
+    scores = np.ascontiguousarray(scores)
+    place = max(scores.shape[1] - count - 1, 0)
+    leads = np.maximum(scores - np.partition(scores, place, axis=1)[:, place, None], 0)
+    totals = leads.sum(axis=1, keepdims=True)
+    return csr_array(leads / np.where(totals, totals, 1))
 
 
-def _guess_from_minima(
-    mechanism: Mechanism, hashes: ItemHashes, catalogue: Catalogue, seen: NDArray[Any]
-) -> Rows:
-    """The odds of each item, times the likelihood ratio of every position."""
-    from privann.evaluation.kernels import weigh_position
-
-    shares, buckets = catalogue.shares, mechanism.codec.buckets
-    between = catalogue.unlisted / len(shares)
-    expected, gap = between - np.log1p(-shares), -np.expm1(-between)
-
-    guesses = []
-    for users in spans(len(seen), _BLOCK_CELLS // max(len(shares), buckets * mechanism.length)):
-        likelihoods = _likelihoods(mechanism, seen[users], buckets)
-        likelihoods = np.concatenate([likelihoods, likelihoods.mean(axis=0, keepdims=True)])
-        odds = np.repeat((shares / (1 - shares))[:, None], likelihoods.shape[1], axis=1)
-        for position in range(mechanism.length):
-            values, symbols = hashes(catalogue.keys, position)
-            order = np.argsort(values)
-            order = order[: np.searchsorted(expected[order].cumsum(), _DEEPEST) + 1]
-            here = np.ascontiguousarray(likelihoods[:, :, position])
-            weigh_position(odds, here, order, symbols[order], shares[order], gap)
-        guesses.append(_highest(np.ascontiguousarray(odds.T)))
-    return np.concatenate(guesses)
+def incidence(sets: Sets, keys: NDArray[np.int64]) -> csr_array:
+    """Which of the items ``keys`` each set holds, as sets × items."""
+    order = np.argsort(keys)
+    members = sets.item_keys[: sets.offsets[-1]]
+    columns = order[np.searchsorted(keys, members, sorter=order) % len(keys)]
+    listed = keys[columns] == members
+    rows = np.repeat(np.arange(len(sets)), sets.sizes)[listed]
+    marks = np.ones(len(rows), np.float32)
+    return csr_array((marks, (rows, columns[listed])), (len(sets), len(keys)))

@@ -1,12 +1,17 @@
 """Exposure: what someone learns of users' items who holds only the index."""
 
+import math
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from privann.evaluation.attacks import GUESSES, Catalogue, attack_on
+from privann.evaluation.attacks import KnownUsers, attacks, incidence
+from privann.evaluation.evidence import BLOCK_CELLS, Chances, Popularity, evidence_of
+from privann.evaluation.truth import NEIGHBOURS
 from privann.privacy.source import NoiseSource
 from privann.schemes.mechanism import Mechanism
 from privann.schemes.scheme import Scheme, mechanism_of, require_scheme
@@ -15,9 +20,14 @@ from privann.sets.convert import as_sets
 from privann.sets.types import SetsLike
 from privann.support import checks
 from privann.support.errors import BadValueError, plural, warn
+from privann.support.threads import spans
+
+GUESSES = 10
+POPULAR = 100  # so many of the most popular items are not rare
 
 _PSEUDOCOUNT = 0.1
 _MAX_TARGETS = 2000
+_MAX_VOTING_WORK = 1 << 32  # attacked users times the items of all known ones
 
 
 class Effort(NamedTuple):
@@ -28,43 +38,52 @@ class Effort(NamedTuple):
         filter_bits, minhash_symbols: of all attacked users together. A symbol costs more, since it
             speaks of many items.
         min_targets: so many users are attacked at any length.
+        thorough: whether every attack is made, or only the one that is usually the strongest.
     """
 
     items: int = 1 << 16
     filter_bits: int = 1 << 21
     minhash_symbols: int = 1 << 17
     min_targets: int = 100
+    thorough: bool = True
 
 
 FULL = Effort()
-QUICK = Effort(items=1 << 12, filter_bits=1 << 19, min_targets=25)
+QUICK = Effort(items=1 << 12, filter_bits=1 << 19, min_targets=25, thorough=False)
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """How well one attack did. A stronger one exists: this is a lower bound, never a guarantee.
+    """How well the strongest attack did. This is a lower bound, and never a guarantee.
 
     Attributes:
         precision: of ten guesses at a user's items, made from their sketch, the share that are
             right. The mean over the users who were attacked.
         baseline: that share for the ten most popular items, which takes no sketch.
+        rare: that share if the 100 most popular items may not be guessed. It is 0 if there are no
+            others.
+        ideal_search: that share with no sketch, for an attacker who is told each user's ten true
+            nearest among the known users. Any perfect search gives that much away.
 
     Example:
         >>> import privann
         >>> sets = [range(10)] * 4  # everyone's items are known without any sketch
         >>> privann.evaluation.exposure(sets, privann.RRBloom(epsilon=1, num_bits=8))
-        Exposure(precision=1.0, baseline=1.0)
+        Exposure(precision=1.0, baseline=1.0, rare=0.0, ideal_search=1.0)
     """
 
     precision: float
     baseline: float
+    rare: float = math.nan
+    ideal_search: float = math.nan
 
 
 def exposure(sets: SetsLike, scheme: Scheme, *, seed: int | None = None) -> Exposure:
     """Measure how many of a user's items the holder of an index can name.
 
-    The users are split in half at random. The attacker knows how popular each item is in the first
-    half, and guesses ten items for users of the second half from their sketches, by Bayes' rule.
+    The users are split in half at random. The attacker knows the sets of the first half, and so
+    which items are popular and which go together. They guess ten items for users of the second half
+    from their sketches, by Bayes' rule. Several attacks are made, and the strongest is reported.
     The result depends on the raw sets and is not private.
 
     Args:
@@ -112,48 +131,109 @@ def exposure(sets: SetsLike, scheme: Scheme, *, seed: int | None = None) -> Expo
 
 
 class Split:
-    """Users in two halves: one shows what is popular, and the other is attacked."""
+    """Users in two halves: the attacker knows the sets of one, and attacks the other.
 
-    def __init__(self, sets: Sets, random: np.random.Generator, effort: Effort = FULL) -> None:
-        self._effort = effort
+    With ``known``, the attacker knows only so many of the first half.
+    """
+
+    def __init__(
+        self,
+        sets: Sets,
+        random: np.random.Generator,
+        effort: Effort = FULL,
+        known: int | None = None,
+    ) -> None:
         order = random.permutation(len(sets))
         half = len(sets) // 2
-        self._targets = sets[order[half : half + _MAX_TARGETS]]
-        self._catalogue = _catalogue(sets, sets[order[:half]], effort.items, random)
+        others = sets[order[:half][:known]]
+        most = max(_MAX_VOTING_WORK // max(others.offsets[-1], 1), effort.min_targets)
+        self._effort = effort
+        self._known = KnownUsers(others, _popularity(sets, others, effort.items, random))
+        self._targets = sets[order[half:][: min(most, _MAX_TARGETS)]]
+        self._held = incidence(self._targets, self._known.items.keys)
 
     def exposure(self, mechanism: Mechanism, random: np.random.Generator) -> Exposure | None:
         """Sketch the targets and attack them. None if no attack fits the mechanism."""
+        each = self.by_attack(mechanism, random)
+        if not each:
+            return None
+        return Exposure(
+            precision=max(found.precision for found in each.values()),
+            baseline=each["model"].baseline,
+            rare=max(found.rare for found in each.values()),
+            ideal_search=self.ideal_search,
+        )
+
+    def by_attack(self, mechanism: Mechanism, random: np.random.Generator) -> dict[str, Exposure]:
+        """What each attack reaches on the same sketches."""
         effort = self._effort
         positions = effort.filter_bits if mechanism.item_hashes is None else effort.minhash_symbols
         targets = self._targets[: max(positions // mechanism.length, effort.min_targets)]
-        keys = self._catalogue.keys
-        attack = attack_on(mechanism, targets)
-        if attack is None:
-            return None
+        evidence = evidence_of(mechanism, self._known.items, targets)
+        if evidence is None:
+            return {}
         symbols = mechanism.hasher()(targets, slice(0, len(targets)))
         seen = mechanism.perturb(symbols, NoiseSource.insecure(int(random.integers(1 << 53)), 0))
-        popular = np.tile(keys[:GUESSES], (len(targets), 1))
-        return Exposure(
-            precision=_share_held(targets, keys[attack(self._catalogue, seen)]),
-            baseline=_share_held(targets, popular),
-        )
+        right: Counter[str] = Counter()
+        rare: Counter[str] = Counter()
+        for users, name, chances in attacks(self._known, evidence, seen, thorough=effort.thorough):
+            right[name] += _right_guesses(chances, self._held[users])
+            rare[name] += _right_guesses(chances[POPULAR:], self._held[users][:, POPULAR:])
+        count = len(targets)
+        popular = self._held[:count, :GUESSES].count_nonzero()
+        return {
+            name: Exposure(
+                precision=self._share(right[name], count),
+                baseline=self._share(popular, count),
+                rare=self._share(rare[name], count, barred=POPULAR),
+            )
+            for name in right
+        }
+
+    @cached_property
+    def ideal_search(self) -> float:
+        """Each target's true nearest known users vote. The more popular item wins a tie."""
+        known, targets = self._known.sets, self._targets
+        keys = np.unique(targets.item_keys[: targets.offsets[-1]]).astype(np.int64)
+        asking, holders = incidence(targets, keys), incidence(known, keys).T.tocsr()
+        count, right = min(NEIGHBOURS, len(known)), 0
+        for users in spans(len(targets), BLOCK_CELLS // max(self._known.held.shape)):
+            shared = (asking[users] @ holders).toarray()
+            similarities = shared / (targets.sizes[users, None] + known.sizes - shared)
+            nearest = np.zeros_like(shared)
+            columns = np.argpartition(similarities, -count, axis=1)[:, -count:]
+            np.put_along_axis(nearest, columns, 1, axis=1)
+            votes = (csr_array(nearest) @ self._known.held).T.toarray(order="C")
+            right += _right_guesses(votes, self._held[users])
+        return self._share(right, len(targets))
+
+    def _share(self, right: int, users: int, barred: int = 0) -> float:
+        guesses = min(GUESSES, self._held.shape[1] - barred)
+        return float(right / (users * guesses)) if guesses > 0 else 0.0
 
 
-def _catalogue(everyone: Sets, known: Sets, most: int, random: np.random.Generator) -> Catalogue:
+def _popularity(everyone: Sets, known: Sets, most: int, random: np.random.Generator) -> Popularity:
     """All items that anyone holds, by their popularity among the ``known`` users."""
     keys, _ = np.unique(everyone.item_keys[: everyone.offsets[-1]], return_counts=True)
     held, holders = np.unique(known.item_keys, return_counts=True)
     counts = np.zeros(len(keys), np.int64)
     counts[np.searchsorted(keys, held)] = holders
-    shares = (counts + _PSEUDOCOUNT) / (len(known) + 2 * _PSEUDOCOUNT)
+    shares = np.minimum((counts + _PSEUDOCOUNT) / (len(known) + 2 * _PSEUDOCOUNT), 0.9999)
     order = np.lexsort((random.random(len(keys)), -counts))
     listed, unlisted = order[:most], order[most:]
-    return Catalogue(keys[listed].astype(np.int64), shares[listed], float(shares[unlisted].sum()))
+    return Popularity(
+        keys[listed].astype(np.int64),
+        shares[listed].astype(np.float32),
+        float(shares[unlisted].sum()),
+    )
 
 
-def _share_held(sets: Sets, guesses: NDArray[np.int64]) -> float:
-    """The share of the guesses, a row of keys for each set, that are in their set."""
-    right = 0
-    for column in guesses.T:
-        right += int(np.count_nonzero(np.repeat(column, sets.sizes) == sets.item_keys))
-    return right / guesses.size
+def _right_guesses(chances: Chances, held: csr_array) -> int:
+    """How many of each user's likeliest items they hold, in all. ``held`` is users × items."""
+    from privann.evaluation.kernels import highest_rows
+
+    if not len(chances):
+        return 0
+    guesses = highest_rows(chances, min(GUESSES, len(chances)))
+    users, items = held.nonzero()
+    return int(np.count_nonzero(guesses[users] == items[:, None]))

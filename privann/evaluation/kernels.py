@@ -1,4 +1,4 @@
-"""The compiled loops of the ground truth and of the attack on MinHash."""
+"""The compiled loops of the ground truth and of the attacks."""
 
 from typing import Any
 
@@ -10,7 +10,6 @@ from privann.support.jit import kernel
 Integers = NDArray[np.integer[Any]]
 
 _CERTAIN_ODDS = 1e250  # short of overflowing
-_ROUNDING = 1e-15  # a difference of two sums is known only to this share of them
 
 
 @kernel
@@ -40,44 +39,59 @@ def overlaps(
 @kernel
 def weigh_position(
     odds: NDArray[np.float64],
+    priors: NDArray[np.float32],
     likelihoods: NDArray[np.float64],
     items: NDArray[np.int64],
     symbols: NDArray[np.uint8],
-    shares: NDArray[np.float64],
     gap: float,
 ) -> None:
     """Multiply ``odds[item, user]`` by the likelihood ratio of one MinHash position.
 
-    ``items`` are in the order of their hashes, with their ``symbols`` and their ``shares`` of
-    holders. ``likelihoods[symbol, user]`` ends with a row for an unknown symbol. Before each item,
-    one that is not listed ends the search for the minimum with probability ``gap``.
+    ``items`` are in the order of their hashes, with their ``symbols``. ``likelihoods[symbol,
+    user]`` ends with a row for an unknown symbol. Before each item, one that is not listed ends the
+    search for the minimum with probability ``gap``.
 
-    The likelihood is a sum over the item at which that search ends. Holding an item ends it there
-    at the latest; not holding it scales the terms after it by 1 / (1 − share).
+    The likelihood is a sum over the item at which that search ends. It ends earlier, or else at
+    this item if the user holds it, and later if not.
     """
     users, unknown = odds.shape[1], likelihoods[-1]
-    endings = np.zeros(len(likelihoods))
-    reached = 1.0
-    for i in range(len(items)):
-        endings[symbols[i]] += reached * (1 - gap) * shares[i]
-        endings[-1] += reached * gap
-        reached *= (1 - gap) * (1 - shares[i])
-    endings[-1] += reached
-    total, earlier = np.zeros(users), np.zeros(users)
-    for symbol in range(len(endings)):
+    later = np.empty((len(items), users))
+    onward = unknown.copy()
+    for i in range(len(items) - 1, -1, -1):
+        own, prior, after = likelihoods[symbols[i]], priors[items[i]], later[i]
         for user in range(users):
-            total[user] += endings[symbol] * likelihoods[symbol, user]
+            after[user] = onward[user]
+            listed = prior[user] * own[user] + (1 - prior[user]) * onward[user]
+            onward[user] = gap * unknown[user] + (1 - gap) * listed
 
-    reached = 1.0
+    earlier, reached = np.zeros(users), np.ones(users)
     for i in range(len(items)):
-        own, row = likelihoods[symbols[i]], odds[items[i]]
-        share, scale = shares[i], 1 / (1 - shares[i])
-        unlisted = reached * gap
-        reached -= unlisted
+        own, prior, after, row = likelihoods[symbols[i]], priors[items[i]], later[i], odds[items[i]]
         for user in range(users):
-            before = earlier[user] + unlisted * unknown[user]
-            earlier[user] = before + reached * share * own[user]
-            later = max(total[user] - earlier[user], _ROUNDING * total[user])
-            ratio = (before + reached * own[user]) / (before + scale * later)
+            before = earlier[user] + reached[user] * gap * unknown[user]
+            here = reached[user] * (1 - gap)
+            ratio = (before + here * own[user]) / (before + here * after[user])
             row[user] = min(row[user] * ratio, _CERTAIN_ODDS)
-        reached *= 1 - share
+            earlier[user] = before + here * prior[user] * own[user]
+            reached[user] = here * (1 - prior[user])
+
+
+@kernel
+def highest_rows(scores: NDArray[np.float32], count: int) -> NDArray[np.int64]:
+    """For each column, the rows of its ``count`` highest scores. The first row wins a tie."""
+    columns = scores.shape[1]
+    rows = np.zeros((columns, count), np.int64)
+    kept = np.full((columns, count), -np.inf, np.float32)
+    lowest = np.full(columns, -np.inf, np.float32)
+    for row in range(len(scores)):
+        for column in range(columns):
+            score = scores[row, column]
+            if score > lowest[column]:
+                place = count - 1
+                while place and kept[column, place - 1] < score:
+                    kept[column, place] = kept[column, place - 1]
+                    rows[column, place] = rows[column, place - 1]
+                    place -= 1
+                kept[column, place], rows[column, place] = score, row
+                lowest[column] = kept[column, count - 1]
+    return rows

@@ -8,7 +8,8 @@ import pytest
 
 import privann
 from privann import MinHash, NoisyMinHash, PrivannError, RRBloom, RRMinHash
-from privann.evaluation import attacks, exposing, exposure, listeners
+from privann.evaluation import evidence, exposing, exposure, listeners
+from privann.evaluation.generated import small_groups
 from privann.privacy.source import NoiseSource
 from privann.schemes.rr_bloom import RRBloomMechanism
 from privann.schemes.scheme import mechanism_of, with_seed, wrapped
@@ -43,18 +44,73 @@ def odds_by_enumeration(mechanism, shares, seen, by_position):
     ],
     ids=repr,
 )
-def test_the_guesses_are_those_of_bayes_rule(scheme, monkeypatch):
-    monkeypatch.setattr(attacks, "GUESSES", 4)
+def test_the_chances_are_those_of_bayes_rule(scheme):
     mechanism, random = mechanism_of(scheme), np.random.default_rng(0)
-    shares = np.linspace(0.62, 0.42, 12)
-    users = as_sets([np.flatnonzero(random.random(12) < shares).tolist() for _ in range(20)])
+    priors = random.uniform(0.4, 0.7, (12, 20)).astype(np.float32)
+    users = as_sets([np.flatnonzero(random.random(12) < own).tolist() for own in priors.T])
     seen = mechanism.perturb(mechanism.hasher()(users, slice(0, 20)), NoiseSource.insecure(0, 0))
-    catalogue = attacks.Catalogue(np.arange(12), shares, unlisted=0)
-    guesses = attacks.attack_on(mechanism, users)(catalogue, seen)
-    assert len({frozenset(row) for row in guesses.tolist()}) > 3
-    for row, values in zip(guesses, seen, strict=True):
-        odds = odds_by_enumeration(mechanism, shares, values, scheme.mechanism != "bloom")
-        assert np.sort(odds[row]) == pytest.approx(np.sort(odds)[-4:], rel=0.01)
+    items = evidence.Popularity(np.arange(12), np.full(12, 0.4, np.float32), unlisted=0)
+    rule = evidence.evidence_of(mechanism, items, users)
+    chances = rule.updated(priors, rule.likelihoods(np.ascontiguousarray(seen.T)))
+    assert np.abs(chances - priors).max() > 0.1
+    for found, own, values in zip(chances.T, priors.T, seen, strict=True):
+        odds = odds_by_enumeration(mechanism, own, values, scheme.mechanism != "bloom")
+        assert found == pytest.approx(odds / (1 + odds), abs=0.005)
+
+
+def by_the_definition(sets, known, scheme):
+    """The popularity attack, three rounds of votes and the ideal search, on dense matrices."""
+    mechanism, held = mechanism_of(scheme), sets.incidence().toarray().astype(float)
+    keys = np.unique(sets.item_keys)
+    bits = mechanism.hasher()(as_sets([[key] for key in keys.tolist()]), slice(0, len(keys)))
+    others, targets = held[known], np.delete(held, known, axis=0)
+    flips = np.random.default_rng(1).random((len(targets), bits.shape[1])) < scheme.flip_probability
+    if_set = np.where(
+        (targets @ bits > 0) ^ flips, 1 - scheme.flip_probability, scheme.flip_probability
+    )
+    shares = (others.sum(axis=0) + 0.1) / (len(others) + 0.2)
+
+    def bayes(priors):
+        empty = np.exp(np.log1p(-priors) @ bits)
+        return priors * ((if_set / (empty * (1 - if_set) + (1 - empty) * if_set)) @ bits.T)
+
+    def precision(scores):
+        return np.take_along_axis(targets, np.argsort(-scores, axis=1)[:, :10], axis=1).mean()
+
+    chances = first = bayes(shares)
+    for _ in range(3):
+        fits = (
+            (chances - shares) * np.sqrt(-np.log(shares)) @ others.T / np.sqrt(others.sum(axis=1))
+        )
+        weights = np.maximum(fits - np.sort(fits, axis=1)[:, [-50]], 0)
+        chances = bayes(0.7 * weights @ others / weights.sum(axis=1, keepdims=True) + 0.3 * shares)
+    shared = targets @ others.T
+    jaccard = shared / (targets.sum(axis=1)[:, None] + others.sum(axis=1) - shared)
+    ideal = others[np.argsort(-jaccard, axis=1)[:, :10]].sum(axis=1) + shares
+    return precision(first), precision(chances), precision(ideal)
+
+
+@pytest.mark.parametrize(
+    "users", [listeners(1000, 20), small_groups(1000, 20)], ids=["genres", "groups"]
+)
+def test_the_attacks_match_their_definitions_and_the_strongest_is_reported(users):
+    scheme = RRBloom(epsilon=3, num_bits=128, seed=0)
+    known = np.random.default_rng(0).permutation(1000)[:500]
+    popularity, votes, ideal = by_the_definition(users, known, scheme)
+    random = np.random.default_rng(0)
+    each = exposing.Split(users, random).by_attack(mechanism_of(scheme), random)
+    assert each["popularity"].precision == pytest.approx(popularity, abs=0.02)
+    assert each["votes"].precision == pytest.approx(votes, abs=0.03)
+    found = exposure(users, scheme, seed=0)
+    assert found.precision == max(one.precision for one in each.values()) > votes + 0.03
+    assert found.ideal_search == pytest.approx(ideal, abs=0.01)
+
+
+def test_rare_guesses_leave_out_the_hundred_most_popular_items():
+    sets = [[*range(100), *range(1000 + 4 * user, 1004 + 4 * user)] for user in range(40)]
+    found = exposure(sets, RRBloom(epsilon=20, num_bits=65536, seed=0), seed=0)
+    assert found.precision == 1
+    assert found.rare == pytest.approx(0.4, abs=0.01)  # each has only four others
 
 
 @pytest.mark.parametrize(
@@ -124,16 +180,13 @@ def test_sets_that_cannot_be_sketched_are_left_out(sets):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "expected"),
-    [
-        (RRMinHash(epsilon=8, min_size=20, num_hashes=20), 0.19),
-        (RRBloom(epsilon=2, num_bits=512), 0.36),
-        (RRBloom(epsilon=4, num_bits=128), 0.38),
-        (RRBloom(epsilon=8, num_bits=5824), 0.87),
-    ],
+    ("epsilon", "bits", "by_votes", "rare"), [(2, 512, 0.46, 0.20), (4, 160, 0.54, 0.29)]
 )
-def test_last_fm(data_dir, scheme, expected):
+def test_last_fm(data_dir, epsilon, bits, by_votes, rare):
     sets = privann.read_sets(data_dir / "hetrec-lastfm-2k/user_artists.dat", top=20)
-    runs = [exposure(sets[sets.sizes == 20], with_seed(scheme, n), seed=n) for n in range(4)]
-    assert np.mean([run.precision for run in runs]) == pytest.approx(expected, abs=0.03)
-    assert np.mean([run.baseline for run in runs]) == pytest.approx(0.16, abs=0.01)
+    found = exposure(
+        sets[sets.sizes == 20], RRBloom(epsilon=epsilon, num_bits=bits, seed=0), seed=0
+    )
+    assert by_votes - 0.01 < found.precision < by_votes + 0.06
+    assert rare - 0.01 < found.rare < rare + 0.07
+    assert (found.baseline, found.ideal_search) == pytest.approx((0.16, 0.54), abs=0.015)

@@ -1,0 +1,149 @@
+"""What a sketch says of each item, by Bayes' rule.
+
+Given a user's prior, all items count as held independently. There is a rule for each way of
+hashing; the noise enters only through ``Mechanism.log_likelihood``.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from privann.schemes.estimator import Floats
+from privann.schemes.mechanism import ItemHashes, Mechanism
+from privann.sets.batch import Sets
+from privann.sets.ids import Ids
+from privann.support.threads import spans
+
+BLOCK_CELLS = 1 << 22
+
+_CHECKED_SETS = 16
+_LEAST_LIKELIHOOD = 1e-12  # a sketch without noise may contradict the model of the items
+_DEEPEST = 8.0  # a MinHash position tells next to nothing of items behind this many expected ones
+_ORDERED_CELLS = 1 << 25  # of items and positions, whose order by hash is kept
+_USERS_AT_ONCE = 64  # so that their odds stay in the processor's cache
+
+Rows = NDArray[np.intp]
+Chances = NDArray[np.float32]  # that a user holds an item, as items × users
+
+
+@dataclass(frozen=True)
+class Popularity:
+    """The items that may be guessed.
+
+    Attributes:
+        keys: the items, the most popular first.
+        shares: the share of users who hold each.
+        unlisted: how many other items a user is expected to hold.
+    """
+
+    keys: NDArray[np.int64]
+    shares: NDArray[np.float32]
+    unlisted: float
+
+
+class Evidence(ABC):
+    """Bayes' rule for the sketches of one mechanism under one hash seed."""
+
+    def __init__(self, mechanism: Mechanism, buckets: int) -> None:
+        self.mechanism = mechanism
+        self.buckets = buckets
+
+    def likelihoods(self, seen: NDArray[Any]) -> Floats:
+        """P(seen | symbol) over its highest value, with the symbol as a new first axis."""
+        each = (np.full(seen.shape, symbol, np.uint8) for symbol in range(self.buckets))
+        logs = np.array([self.mechanism.log_likelihood(symbols, seen) for symbols in each])
+        return np.maximum(np.exp(logs - logs.max(axis=0)), _LEAST_LIKELIHOOD)
+
+    @abstractmethod
+    def updated(self, priors: Chances, likelihoods: Floats) -> Chances:
+        """The chances given the sketches, from ``likelihoods[symbol, position, user]``."""
+
+
+def evidence_of(mechanism: Mechanism, items: Popularity, sets: Sets) -> Evidence | None:
+    """The rule whose model of the hashing gives the true symbols of some of these sets."""
+    some = sets[np.flatnonzero(sets.sizes)[:_CHECKED_SETS]]
+    symbols = mechanism.hasher()(some, slice(0, len(some)))
+    members = np.split(some.item_keys.astype(np.int64), some.offsets[1:-1])
+    hashes = mechanism.item_hashes
+    if hashes is not None:
+        for position in {0, mechanism.length - 1}:
+            of_items = (hashes(keys, position) for keys in members)
+            least = [buckets[values.argmin()] for values, buckets in of_items]
+            if not np.array_equal(least, symbols[:, position]):
+                return None
+        return Minima(mechanism, items, hashes)
+    for keys, row in zip(members, symbols, strict=True):
+        places, filled = _places(mechanism, keys), np.zeros_like(row)
+        filled[places] = 1
+        if (places < 0).any() or not np.array_equal(filled, row):
+            return None
+    return Filter(mechanism, items)
+
+
+class Filter(Evidence):
+    """Each item sets one bit: P(item | sketch) = prior · P(seen | bit set) / P(seen) there."""
+
+    def __init__(self, mechanism: Mechanism, items: Popularity) -> None:
+        super().__init__(mechanism, 2)
+        self.places = _places(mechanism, items.keys)
+        count, bits = len(self.places), mechanism.length
+        marks = np.ones(count, np.float32)
+        self._items_of_bits = csr_array((marks, (self.places, np.arange(count))), (bits, count))
+        self._unlisted = items.unlisted / bits
+
+    def updated(self, priors: Chances, likelihoods: Floats) -> Chances:
+        if_empty, if_set = likelihoods
+        log_empty = (self._items_of_bits @ np.log1p(-priors)).astype(float) - self._unlisted
+        factors = if_set / (np.exp(log_empty) * if_empty - np.expm1(log_empty) * if_set)
+        return priors * factors.astype(np.float32)[self.places]
+
+
+class Minima(Evidence):
+    """MinHash: the odds of each item, times the likelihood ratio of every position."""
+
+    def __init__(self, mechanism: Mechanism, items: Popularity, hashes: ItemHashes) -> None:
+        super().__init__(mechanism, mechanism.codec.buckets)
+        between = items.unlisted / len(items.keys)
+        expected = between - np.log1p(-items.shares)
+        self._gap = -np.expm1(-between)
+
+        @lru_cache(_ORDERED_CELLS // len(items.keys))
+        def in_hash_order(position: int) -> tuple[Rows, NDArray[np.uint8]]:
+            values, symbols = hashes(items.keys, position)
+            order = np.argsort(values)
+            order = order[: np.searchsorted(expected[order].cumsum(), _DEEPEST) + 1]
+            return order, symbols[order]
+
+        self._in_hash_order = in_hash_order
+
+    def updated(self, priors: Chances, likelihoods: Floats) -> Chances:
+        from privann.evaluation.kernels import weigh_position
+
+        chances = np.empty_like(priors)
+        with_unknown = np.concatenate([likelihoods, likelihoods.mean(axis=0, keepdims=True)])
+        for users in spans(priors.shape[1], _USERS_AT_ONCE):
+            own = np.ascontiguousarray(priors[:, users])
+            odds = (own / (1 - own)).astype(float)
+            for position in range(self.mechanism.length):
+                here = np.ascontiguousarray(with_unknown[:, position, users])
+                weigh_position(odds, own, here, *self._in_hash_order(position), self._gap)
+            chances[:, users] = odds / (1 + odds)
+        return chances
+
+
+def _places(mechanism: Mechanism, keys: NDArray[np.int64]) -> Rows:
+    """The bit that each item sets when it is alone, or −1 if it does not set just one."""
+    hasher, places = mechanism.hasher(), np.empty(len(keys), np.intp)
+    alone = Sets(Ids(np.arange(len(keys))), np.arange(len(keys) + 1), keys)
+    for rows in spans(len(keys), BLOCK_CELLS // mechanism.length):
+        bits = hasher(alone, rows)
+        first, each = bits.argmax(axis=1), np.arange(len(bits))
+        places[rows] = np.where(bits[each, first] == 1, first, -1)
+        bits[each, first] = 0
+        places[rows][bits.any(axis=1)] = -1
+    return places
