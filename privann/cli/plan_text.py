@@ -7,7 +7,7 @@ from privann.cli.describe import ADVANTAGE_MEANING
 from privann.cli.inputs import InputOptions
 from privann.cli.legends import ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING, TOP_CUT
 from privann.cli.output import Format, write_prose, write_rows
-from privann.evaluation.attacks import GUESSES
+from privann.evaluation.exposing import GUESSES
 from privann.evaluation.planning.choice import RECOMMENDED_SHARE
 from privann.evaluation.planning.population import LARGEST_GENERATED_SET
 from privann.privacy.guarantee import rounded_up
