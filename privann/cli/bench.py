@@ -19,10 +19,18 @@ if TYPE_CHECKING:
     from privann import Sets
 
 _MEASURES = (
-    "R@k: the share of queries whose top k hold the true nearest neighbour. Approx: how similar "
-    "the top 10 are, as a share of the true ten. recall@{k}: the share of the top {k} that belong "
-    "there. After ± comes the 95 % interval over fresh seeds. same answer: one list for all "
+    "R@k: the share of all users whose top k hold their true nearest neighbour. Approx: how "
+    "similar the top 10 are, as a share of the true ten. recall@{k}: the share of the top {k} that "
+    "belong there. After ± comes the 95 % interval over fresh seeds. same answer: one list for all "
     "queries, chosen with hindsight from the raw sets."
+)
+_PAPERS_RULE = (
+    "close R@10: by the paper's rule, which counts only users whose tenth neighbour has a "
+    "similarity of {least:g} or more."
+)
+_EXPOSURES = (
+    "rare: the same without the 100 most popular items. The row for chance has the exposure of "
+    "popularity alone, and the row for the ideal search what a user's ten true neighbours give away."
 )
 
 
@@ -100,20 +108,23 @@ def bench(
     )
 
     asking = "held-out queries" if truth.held_out else "queries"
-    scope = f"{len(sets):,} users, {len(truth):,} {asking}"
-    notice(f"{scope}, sets of {min_size:,} or more, {plural(runs, 'run')} of each scheme")
-    baselines = report.baselines_of(truth)
+    scope = f"{len(sets):,} users, {len(truth.everyone):,} {asking}"
+    by_rule = f" ({len(truth):,} by the paper's rule)" if truth.min_similarity else ""
+    notice(f"{scope}{by_rule}, sets of {min_size:,} or more, {plural(runs, 'run')} of each scheme")
     to_rows = report.short_rows if form is Format.table else report.full_rows
-    rows = to_rows(truth, results, baselines)
+    rows = to_rows(truth, results)
     write_rows(list(rows[0]), [list(row.values()) for row in rows], form)
     if form is Format.table:
         print()
         write_prose(_MEASURES.format(k=k))
-        write_prose(f"{EXPOSURE_MEANING} The row for chance has that of popularity alone.")
+        if truth.min_similarity:
+            write_prose(_PAPERS_RULE.format(least=truth.min_similarity))
+        write_prose(f"{EXPOSURE_MEANING} {_EXPOSURES}")
         write_prose(f"{ADVANTAGE_MEANING} {ADVANTAGE_OF_MINHASH}")
         if inputs.top is not None:
             write_prose(TOP_CUT)
     if plot:
+        baselines = report.baselines_of(truth.everyone)
         with creating(plot, force, [file]):
             plots.save_figure(
                 plots.recall_figure(results, baselines, f"{file.name}: {scope}"), plot

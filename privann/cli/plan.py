@@ -35,6 +35,10 @@ _COLUMNS = (
     "num_users",
     "measured_users",
     "generated",
+    "exposure_rare",
+    "ideal_search",
+    "exposure_margin",
+    "too_few_users",
 )
 
 

@@ -7,7 +7,7 @@ from privann.cli.describe import ADVANTAGE_MEANING
 from privann.cli.inputs import InputOptions
 from privann.cli.legends import ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING, TOP_CUT
 from privann.cli.output import Format, write_prose, write_rows
-from privann.evaluation.exposing import GUESSES
+from privann.evaluation.exposing import GUESSES, POPULAR
 from privann.evaluation.planning.choice import RECOMMENDED_SHARE
 from privann.evaluation.planning.population import LARGEST_GENERATED_SET
 from privann.privacy.guarantee import rounded_up
@@ -39,8 +39,8 @@ def explain(
     if recommended is None:
         write_prose(_why_none(options, max_exposure))
     else:
-        write_prose(_verdict(recommended))
-        write_prose(_rule(max_exposure))
+        for sentences in [*_verdict(recommended), _rule(recommended, max_exposure)]:
+            write_prose(sentences)
         print()
         print("\n".join(f"  {line}" for line in _commands(recommended, inputs)))
 
@@ -50,7 +50,7 @@ def explain(
             print(f"  {number}  {option.command}")
     print()
     write_prose(
-        "recall: the share of users whose most similar user is among their ten results. error: how "
+        "recall: the share of all users whose most similar user is among their ten results. error: how "
         "far an estimated similarity typically lies from the true one, which for close neighbours "
         "is about 0.3. δ: roughly, the chance that the promise of ε fails for a user."
     )
@@ -98,34 +98,47 @@ def _basis(option: Recommendation) -> str:
     else:
         text = f"Measured on {option.measured_users:,} users of the sample."
     if option.num_users > option.measured_users:
-        text += f" Recall among {option.num_users:,} users is an extrapolation."
+        text += f" The figures for {option.num_users:,} users are an extrapolation."
+        if option.too_few_users:
+            text += " These users are too few to tell the exposure, which may be higher."
     else:
-        text += " Recall falls among more users: --num-users allows for that."
+        text += " With more users, recall falls and exposure rises; see --num-users."
     text += f" Guessing gives a recall of {option.chance:.2g}"
     if option.exposure_baseline is not None:
         text += f", and popularity alone an exposure of {option.exposure_baseline:.2f}"
     return f"{text}."
 
 
-def _verdict(option: Recommendation) -> str:
+def _verdict(option: Recommendation) -> list[str]:
     scheme, mechanism = option.scheme, mechanism_of(option.scheme)
-    right = GUESSES * (option.exposure or 0)
-    right_anyway = GUESSES * (option.exposure_baseline or 0)
     least = mechanism.smallest_set
     sets = f"sets of {least:,} items or more" if least else "sets of any size"
     ranked = ", ranked by the posterior" if option.rank == "posterior" else ""
-    return (
+
+    def right(share: float | None) -> str:
+        return f"{GUESSES * (share or 0):.1f}"
+
+    return [
         f"Recommended: {type(scheme).__name__} with ε = {scheme.guarantee.epsilon:g} and length "
-        f"{mechanism.length:,} finds the most similar of {option.num_users:,} users for "
-        f"{option.recall:.0%} of them, and lets whoever holds the index name ten of a user's items "
-        f"and get at least {right:.1f} right, on average ({right_anyway:.1f} without it). "
-        f"It protects {sets}. Users ask {_ASKING[option.query_by]}{ranked}."
-    )
+        f"{mechanism.length:,}. It protects {sets}. Users ask {_ASKING[option.query_by]}{ranked}.",
+        f"What users get: of all {option.num_users:,} users, {option.recall:.0%} find their most "
+        f"similar user among their ten results.",
+        f"What is given away: whoever holds the index, and knows the sets of half of the users, "
+        f"can name ten items of any other user and get at least {right(option.exposure)} right, "
+        f"on average. Without the index it is {right(option.exposure_baseline)}. If the {POPULAR} "
+        f"most popular items may not be named, it is {right(option.exposure_rare)}.",
+        f"What any good search gives away: a user's ten true neighbours alone, with no sketch, "
+        f"give {right(option.ideal_search)} of ten.",
+    ]
 
 
-def _rule(max_exposure: float | None) -> str:
+def _rule(option: Recommendation, max_exposure: float | None) -> str:
     if max_exposure is not None:
-        return f"Within an exposure of {max_exposure:g}, no setting tried has clearly more recall."
+        return (
+            f"Within an exposure of {max_exposure:g}, less a margin of "
+            f"{option.exposure_margin:.2f} for other seeds and users, no setting tried has "
+            f"clearly more recall."
+        )
     return (
         f"It exposes the least of the settings with about {RECOMMENDED_SHARE:.0%} of the best "
         f"recall or more. --max-exposure sets a limit of your own."

@@ -24,11 +24,16 @@ from privann.evaluation.evidence import BLOCK_CELLS, Chances, Evidence, Filter, 
 from privann.sets.batch import Sets
 from privann.support.threads import spans
 
+USUAL_BEST = "model"  # tastes and regression together
+MODELLED_USERS = 4096  # they learn from so many of the known users; votes come from all
+
+_CACHED_CELLS = 1 << 19
+_FEWEST_AT_ONCE = 64  # users, if memory allows
+
 _VOTERS = 50
 _VOTING_ROUNDS = 3
 _VOTE_SHARE = 0.7  # of a prior; the rest is the prior from before the vote
 
-_MODELLED_USERS = 4096
 _MODEL_CELLS = 1 << 24  # of known users, positions and symbols
 _NEIGHBOURS = 30
 # A taste is a known user's own items, their neighbours' and everyone's, in these shares.
@@ -74,7 +79,7 @@ class KnownUsers:
 
     @cached_property
     def all_neighbours(self) -> csr_array:
-        return self.neighbours(min(len(self.sets), _MODELLED_USERS))
+        return self.neighbours(min(len(self.sets), MODELLED_USERS))
 
 
 def attacks(
@@ -86,11 +91,13 @@ def attacks(
     """
     model = _Model(known, evidence)
     widest = max(*known.held.shape, evidence.buckets * evidence.mechanism.length)
-    for users in spans(len(seen), BLOCK_CELLS // widest):
+    for users in spans(
+        len(seen), max(_CACHED_CELLS // widest, min(_FEWEST_AT_ONCE, BLOCK_CELLS // widest))
+    ):
         likelihoods = evidence.likelihoods(np.ascontiguousarray(seen[users].T))
         priors = model.priors(seen[users])
         chances = evidence.updated(priors, likelihoods)
-        yield users, "model", chances
+        yield users, USUAL_BEST, chances
         if not thorough:
             continue
         priors = _VOTE_SHARE * priors + (1 - _VOTE_SHARE) * known.votes(chances)
@@ -133,7 +140,7 @@ class _Model:
         if self._regression is not None:
             regressed = np.maximum(self._regression.predicted(seen), 0.3 * self._shares)
             # Both lift an item over its share. They overlap, so each counts for a part.
-            priors = (priors * regressed) ** 0.6 * self._shares**-0.2
+            priors = np.exp(0.6 * np.log(priors * regressed)) * self._shares**-0.2
         return np.minimum(priors, np.maximum(self._shares, _HIGHEST_PRIOR))
 
     def _by_taste(self, seen: NDArray[Any]) -> Chances:

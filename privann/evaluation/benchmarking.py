@@ -1,13 +1,14 @@
 """Recall and exposure of schemes on given sets, as means over fresh seeds."""
 
+from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import TypeVar
 
 import numpy as np
 
-from privann.evaluation.exposing import Exposure, Split
+from privann.evaluation.exposing import Exposure, Split, mean_exposure
 from privann.evaluation.measures import Measure, Quality, measure_of_runs, measured, quality_of_runs
 from privann.evaluation.trials import QUERY_KINDS, QueryBy, Trial, Way, rank_for
 from privann.evaluation.truth import GroundTruth, require_truth
@@ -31,10 +32,14 @@ class BenchmarkResult:
         query_by: "sketch", "set" or "shortlist".
         rank: "estimate" or "posterior".
         runs: how many runs the intervals rest on.
-        quality: the measures.
+        quality: the measures for the truth's queries. By default those follow the paper's rule,
+            and are the users who have ten close neighbours.
         exposure: the ``precision`` of ``evaluation.exposure``, a measured lower bound. None if it
             was not asked for, or if no attack is known for the mechanism.
         exposure_baseline: what the same guesses reach without any sketch.
+        everyone: the measures with all users as queries, or a uniform sample of them. This is what
+            an app's users get. None only if a held-out set is too small for the scheme.
+        exposure_rare, ideal_search: the means of ``Exposure.rare`` and ``Exposure.ideal_search``.
 
     Example:
         >>> import privann
@@ -52,6 +57,9 @@ class BenchmarkResult:
     quality: Quality
     exposure: Measure | None = None
     exposure_baseline: float | None = None
+    everyone: Quality | None = None
+    exposure_rare: float | None = None
+    ideal_search: float | None = None
 
 
 def benchmark(
@@ -79,7 +87,7 @@ def benchmark(
         runs: the number of seeds.
         seed: makes the benchmark repeatable.
         threads: by default, one for each core.
-        exposure: False saves the time of the attack, about a second a run for a long MinHash.
+        exposure: False saves the time of the attacks, which is up to some seconds a run.
 
     Returns:
         A result for each scheme, kind of query and rank, in that order.
@@ -93,7 +101,7 @@ def benchmark(
         >>> from privann.evaluation import GroundTruth, benchmark, listeners
         >>> truth = GroundTruth(listeners(300, 20))
         >>> (result,) = benchmark(truth, privann.RRBloom(epsilon=4, num_bits=256), runs=2)
-        >>> result.quality.r10.mean > 0.9 and result.exposure.mean > result.exposure_baseline
+        >>> result.everyone.r10.mean > 0.9 and result.exposure.mean > result.exposure_baseline
         True
     """
     require_truth(truth)
@@ -114,32 +122,40 @@ def benchmark(
             for run in seeds
         ]
         for scheme in chosen:
-            values: dict[Way, list[Floats]] = {
-                Way(kind, rank_for(scheme, wanted)): [] for kind, wanted in product(kinds, ranks)
-            }
+            ways = dict.fromkeys(
+                Way(kind, rank_for(scheme, wanted)) for kind, wanted in product(kinds, ranks)
+            )
+            askers = {truth}
+            if truth.everyone.queries.sizes.min() >= mechanism_of(scheme).smallest_set:
+                askers.add(truth.everyone)
+            values: dict[tuple[Way, GroundTruth], list[Floats]] = defaultdict(list)
             attacks = []
             for run, split in zip(seeds, splits, strict=True):
                 random = np.random.default_rng(run)
-                trial = Trial(truth, scheme, random, threads)
-                for way, answers in trial.answers(list(values)).items():
-                    values[way].append(measured(truth, answers.rows))
+                trial = Trial(truth.sets, scheme, random, threads)
+                for way, asking in product(sorted(ways, key=lambda way: way.rank), askers):
+                    values[way, asking].append(measured(asking, trial.answers(way, asking).rows))
                 if split and (attack := split.exposure(mechanism_of(trial.scheme), random)):
                     attacks.append(attack)
                 advance(1)
-            results += [_result(scheme, way, of_runs, attacks) for way, of_runs in values.items()]
+            qualities = {key: quality_of_runs(of_runs) for key, of_runs in values.items()}
+            for way in ways:
+                everyone = qualities.get((way, truth.everyone))
+                result = BenchmarkResult(
+                    scheme, way.query_by, way.rank, runs, qualities[way, truth], everyone=everyone
+                )
+                results.append(_with_exposure(result, attacks) if len(attacks) == runs else result)
     return results
 
 
-def _result(
-    scheme: Scheme, way: Way, of_runs: list[Floats], attacks: list[Exposure]
-) -> BenchmarkResult:
-    exposure = baseline = None
-    if len(attacks) == len(of_runs):
-        exposure = measure_of_runs(np.array([attack.precision for attack in attacks]))
-        baseline = float(np.mean([attack.baseline for attack in attacks]))
-    quality = quality_of_runs(of_runs)
-    return BenchmarkResult(
-        scheme, way.query_by, way.rank, len(of_runs), quality, exposure, baseline
+def _with_exposure(result: BenchmarkResult, attacks: list[Exposure]) -> BenchmarkResult:
+    mean = mean_exposure(attacks)
+    return replace(
+        result,
+        exposure=measure_of_runs(np.array([attack.precision for attack in attacks])),
+        exposure_baseline=mean.baseline,
+        exposure_rare=mean.rare,
+        ideal_search=mean.ideal_search,
     )
 
 

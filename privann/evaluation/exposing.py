@@ -2,14 +2,15 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from privann.evaluation.attacks import KnownUsers, attacks, incidence
+from privann.evaluation.attacks import USUAL_BEST, KnownUsers, attacks, incidence
 from privann.evaluation.evidence import BLOCK_CELLS, Chances, Popularity, evidence_of
 from privann.evaluation.truth import NEIGHBOURS
 from privann.privacy.source import NoiseSource
@@ -38,18 +39,16 @@ class Effort(NamedTuple):
         filter_bits, minhash_symbols: of all attacked users together. A symbol costs more, since it
             speaks of many items.
         min_targets: so many users are attacked at any length.
-        thorough: whether every attack is made, or only the one that is usually the strongest.
     """
 
     items: int = 1 << 16
     filter_bits: int = 1 << 21
     minhash_symbols: int = 1 << 17
     min_targets: int = 100
-    thorough: bool = True
 
 
 FULL = Effort()
-QUICK = Effort(items=1 << 12, filter_bits=1 << 19, min_targets=25, thorough=False)
+QUICK = Effort(items=1 << 12, filter_bits=1 << 19, min_targets=25)
 
 
 @dataclass(frozen=True)
@@ -130,6 +129,10 @@ def exposure(sets: SetsLike, scheme: Scheme, *, seed: int | None = None) -> Expo
     return found
 
 
+def mean_exposure(attacks: Sequence[Exposure]) -> Exposure:
+    return Exposure(*np.mean([astuple(attack) for attack in attacks], axis=0).tolist())
+
+
 class Split:
     """Users in two halves: the attacker knows the sets of one, and attacks the other.
 
@@ -159,13 +162,15 @@ class Split:
             return None
         return Exposure(
             precision=max(found.precision for found in each.values()),
-            baseline=each["model"].baseline,
+            baseline=each[USUAL_BEST].baseline,
             rare=max(found.rare for found in each.values()),
             ideal_search=self.ideal_search,
         )
 
-    def by_attack(self, mechanism: Mechanism, random: np.random.Generator) -> dict[str, Exposure]:
-        """What each attack reaches on the same sketches."""
+    def by_attack(
+        self, mechanism: Mechanism, random: np.random.Generator, *, thorough: bool = True
+    ) -> dict[str, Exposure]:
+        """What each attack reaches on the same sketches, or only the usual best."""
         effort = self._effort
         positions = effort.filter_bits if mechanism.item_hashes is None else effort.minhash_symbols
         targets = self._targets[: max(positions // mechanism.length, effort.min_targets)]
@@ -176,7 +181,7 @@ class Split:
         seen = mechanism.perturb(symbols, NoiseSource.insecure(int(random.integers(1 << 53)), 0))
         right: Counter[str] = Counter()
         rare: Counter[str] = Counter()
-        for users, name, chances in attacks(self._known, evidence, seen, thorough=effort.thorough):
+        for users, name, chances in attacks(self._known, evidence, seen, thorough=thorough):
             right[name] += _right_guesses(chances, self._held[users])
             rare[name] += _right_guesses(chances[POPULAR:], self._held[users][:, POPULAR:])
         count = len(targets)

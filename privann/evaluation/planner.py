@@ -60,9 +60,11 @@ def plan(
             sample reach.
         delta, protected_items: as for a scheme.
         seed: makes the measurement on a sample repeatable. Without a sample it always is.
-        max_exposure: the highest acceptable exposure, from 0 to 1. No option is above it.
+        max_exposure: the highest acceptable exposure, from 0 to 1. Every option keeps a margin
+            below it.
         num_users: the size of the index to come; by default the sample's, or 2,000. Among more
-            users than are simulated, recall is extrapolated.
+            users than are simulated, recall and exposure are extrapolated, and it warns if the
+            sample is too small for that.
         query_by, rank: how the index will be searched, as for ``evaluation.benchmark``.
 
     Returns:
@@ -152,7 +154,15 @@ def _measured(
         users = "generated listeners" if generated else "the sample"
         warn(
             f"no setting keeps the exposure within {search.max_exposure:g}: on {users}, popularity "
-            f"alone gives {baseline:.2f}; set max_exposure (--max-exposure) well above that",
+            f"alone gives {baseline:.2f}, and a margin of {search.simulation.least_margin:.2f} or "
+            f"more is kept; set max_exposure (--max-exposure) well above that",
+            UserWarning,
+        )
+    shown = [option for option in within if option.recommended] or within or starts
+    if not generated and any(option.too_few_users for option in shown):
+        warn(
+            f"the sample of {shown[0].measured_users:,} users is too small to tell the exposure "
+            f"among {shown[0].num_users:,}, which may be higher than stated; give a larger sample",
             UserWarning,
         )
     return within

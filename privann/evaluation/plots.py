@@ -15,7 +15,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from privann.evaluation.benchmarking import BenchmarkResult
-from privann.evaluation.report import Baselines, exposure_baseline, length_of
+from privann.evaluation.report import (
+    Baselines,
+    exposure_baseline,
+    ideal_search,
+    length_of,
+    recall_of,
+)
 from privann.support.errors import BadValueError, printable
 from privann.support.files import PathLike, as_path, replacing
 
@@ -42,7 +48,7 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 
 def recall_figure(results: Sequence[BenchmarkResult], baselines: Baselines, title: str) -> Figure:
-    """R@10 with its intervals, three times: the ways to count its price rank mechanisms apart."""
+    """R@10 over everyone, three times: the ways to count its price rank mechanisms apart."""
     series = _series(results)
     legend_rows = math.ceil((len(series) + len(baselines)) / 3)
     figure = Figure(figsize=(11, 4 + 0.22 * legend_rows), layout="constrained")
@@ -55,25 +61,15 @@ def recall_figure(results: Sequence[BenchmarkResult], baselines: Baselines, titl
         if points[0].scheme.private:
             _draw(by_epsilon, [p.epsilon for p in promises], points, **style)
         else:
-            by_epsilon.axhline(points[0].quality.r10.mean, color=style["color"], linewidth=1)
+            by_epsilon.axhline(recall_of(points[0]).r10.mean, color=style["color"], linewidth=1)
         exposures = [point.exposure.mean if point.exposure else math.nan for point in points]
         _draw(by_exposure, exposures, points, **style)
     for (name, quality), dashes in zip(baselines.items(), cycle((":", "--"))):
         for axes in panels:
             axes.axhline(quality.r10.mean, color="0.35", linestyle=dashes, linewidth=1, label=name)
-    if baseline := exposure_baseline(results):
-        by_exposure.axvspan(0, baseline, color="0.92", zorder=0)
-        by_exposure.annotate(
-            "popularity alone",
-            xy=(baseline / 2, 0.97),
-            xycoords=("data", "axes fraction"),
-            rotation=90,
-            horizontalalignment="center",
-            verticalalignment="top",
-            color="0.35",
-        )
+    mark_exposures(by_exposure, exposure_baseline(results), ideal_search(results))
 
-    by_epsilon.set(xlabel="ε", ylabel="R@10", xlim=(0, None), ylim=(0, None))
+    by_epsilon.set(xlabel="ε", ylabel="R@10 over everyone", xlim=(0, None), ylim=(0, None))
     by_advantage.set(xlabel="attacker's advantage (0 is a coin toss)", xlim=(0, 1.03))
     by_exposure.set(xlabel="exposure (a measured lower bound)", xlim=(0, 1.03))
     for axes in panels:
@@ -90,13 +86,30 @@ def recall_figure(results: Sequence[BenchmarkResult], baselines: Baselines, titl
     return figure
 
 
+def mark_exposures(axes: Axes, baseline: float | None, ideal: float | None) -> None:
+    """Show what is exposed with no sketch: by popularity alone, and by an ideal search."""
+    labels = {}
+    if baseline:
+        axes.axvspan(0, baseline, color="0.92", zorder=0)
+        labels["popularity alone"] = (baseline / 2, 0.97, "top")
+    if ideal:
+        axes.axvline(ideal, color="0.35", linewidth=1, linestyle="-.", zorder=1)
+        labels["ideal search"] = (ideal + 0.03, 0.05, "bottom")
+    for text, (place, height, end) in labels.items():
+        axes.annotate(
+            text,
+            xy=(place, height),
+            xycoords=("data", "axes fraction"),
+            rotation=90,
+            horizontalalignment="center",
+            verticalalignment=end,
+            color="0.35",
+        )
+
+
 def _draw(axes: Axes, places: list[float], points: list[BenchmarkResult], **style: Any) -> None:
-    low, mean, high = np.transpose(
-        [
-            (point.quality.r10.low, point.quality.r10.mean, point.quality.r10.high)
-            for point in points
-        ]
-    )
+    recalls = [recall_of(point).r10 for point in points]
+    low, mean, high = np.transpose([(recall.low, recall.mean, recall.high) for recall in recalls])
     errors = np.nan_to_num([mean - low, high - mean])
     axes.errorbar(places, mean, errors, markersize=4, capsize=2, **style)
 

@@ -1,7 +1,7 @@
 """Benchmark results as rows: complete ones for programs, and short ones for people."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -24,29 +24,41 @@ def length_of(result: BenchmarkResult) -> int:
     return mechanism_of(result.scheme).length
 
 
-def full_rows(
-    truth: GroundTruth, results: Sequence[BenchmarkResult], baselines: Baselines
-) -> list[Row]:
+def recall_of(result: BenchmarkResult) -> Quality:
+    """The measures to lead with: those over everyone."""
+    assert result.everyone is not None  # commands leave out the sets that are too small
+    return result.everyone
+
+
+def full_rows(truth: GroundTruth, results: Sequence[BenchmarkResult]) -> list[Row]:
     """Every figure under its own key. What does not apply to a baseline is None."""
     shared = {"users": len(truth.sets), "queries": len(truth), "k": truth.k}
+
+    def of_everyone(quality: Quality) -> Row:
+        return {"everyone_queries": len(truth.everyone), **_figures(quality, "everyone_")}
+
     rows = [
-        {**_setting(result), **shared, **_figures(result.quality), **_exposure(result)}
+        _setting(result)
+        | shared
+        | _figures(result.quality)
+        | _exposure(result)
+        | of_everyone(recall_of(result))
         for result in results
     ]
-    for name, quality in baselines.items():
-        rows.append({**dict.fromkeys(rows[0]), "mechanism": name, **shared, **_figures(quality)})
+    for_everyone = baselines_of(truth.everyone)
+    for name, quality in baselines_of(truth).items():
+        figures = shared | _figures(quality) | of_everyone(for_everyone[name])
+        rows.append({**dict.fromkeys(rows[0]), "mechanism": name, **figures})
     return rows
 
 
-def short_rows(
-    truth: GroundTruth, results: Sequence[BenchmarkResult], baselines: Baselines
-) -> list[Row]:
+def short_rows(truth: GroundTruth, results: Sequence[BenchmarkResult]) -> list[Row]:
     """Rounded text, with the ways of asking and ranking only if they are not the usual ones."""
     titles = ("R@10", "R@50", "R@100", "Approx", f"recall@{truth.k}")
 
-    def cells(quality: Quality, exact: bool) -> Row:
-        texts = (f"{m.mean:.3f}" if exact else with_margin(m) for m in vars(quality).values())
-        return dict(zip(titles, texts, strict=True))
+    def cells(everyone: Quality, by_rule: Quality, text: Callable[[Measure], str]) -> Row:
+        row = dict(zip(titles, map(text, vars(everyone).values()), strict=True))
+        return row | ({"close R@10": text(by_rule.r10)} if truth.min_similarity else {})
 
     usual = {"query_by": "sketch", "rank": "estimate"}
     ways = [way for way in usual if any(getattr(result, way) != usual[way] for result in results)]
@@ -63,14 +75,24 @@ def short_rows(
                 **{way.replace("_", " "): getattr(result, way) for way in ways},
                 "advantage": rounded_up(promise.advantage),
                 "exposure": None if result.exposure is None else f"{result.exposure.mean:.3f}",
-                **cells(result.quality, exact=False),
+                "rare": None if result.exposure_rare is None else f"{result.exposure_rare:.3f}",
+                **cells(recall_of(result), result.quality, with_margin),
             }
         )
-    for name, quality in baselines.items():
-        rows.append({**dict.fromkeys(rows[0]), "mechanism": name, **cells(quality, exact=True)})
+    blank, for_everyone = dict.fromkeys(rows[0]), baselines_of(truth.everyone)
+    for name, quality in baselines_of(truth).items():
+        exact = cells(for_everyone[name], quality, lambda measure: f"{measure.mean:.3f}")
+        rows.append({**blank, "mechanism": name, **exact})
         if name == "chance" and (baseline := exposure_baseline(results)) is not None:
             rows[-1]["exposure"] = f"{baseline:.3f}"
+    if (ideal := ideal_search(results)) is not None:
+        rows.append({**blank, "mechanism": "ideal search", "exposure": f"{ideal:.3f}", "R@10": "1"})
     return rows
+
+
+def ideal_search(results: Sequence[BenchmarkResult]) -> float | None:
+    """What a perfect search exposes. It is the same for all results of one benchmark."""
+    return next((r.ideal_search for r in results if r.ideal_search is not None), None)
 
 
 def exposure_baseline(results: Sequence[BenchmarkResult]) -> float | None:
@@ -106,16 +128,17 @@ def _setting(result: BenchmarkResult) -> Row:
     }
 
 
-def _figures(quality: Quality) -> Row:
+def _figures(quality: Quality, prefix: str = "") -> Row:
     row: Row = {}
     for name, measure in vars(quality).items():
-        row |= _with_bounds(name, measure)
+        row |= _with_bounds(prefix + name, measure)
     return row
 
 
 def _exposure(result: BenchmarkResult) -> Row:
     row = _with_bounds("exposure", result.exposure or Measure(math.nan, math.nan, math.nan))
-    return {**row, "exposure_baseline": result.exposure_baseline}
+    others = ("exposure_baseline", "exposure_rare", "ideal_search")
+    return row | {name: getattr(result, name) for name in others}
 
 
 def _with_bounds(name: str, measure: Measure) -> Row:

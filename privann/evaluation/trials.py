@@ -1,7 +1,6 @@
 """One run of a scheme under fresh seeds, through the real sketching code and the real index."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -53,37 +52,33 @@ def rank_for(scheme: Scheme, wanted: Rank) -> Rank:
 
 
 class Trial:
-    """An index of ``truth.sets``. ``scheme`` is the given one with the hash seed of this run."""
+    """An index of ``sets``. ``scheme`` is the given one with the hash seed of this run."""
 
     def __init__(
-        self, truth: GroundTruth, scheme: Scheme, random: np.random.Generator, threads: int
+        self, sets: Sets, scheme: Scheme, random: np.random.Generator, threads: int
     ) -> None:
         hash_seed, noise_seed, query_seed, first_id = random.integers(1 << 53, size=4).tolist()
         self.scheme = with_seed(scheme, hash_seed)
-        self._truth = truth
         self._threads = threads
         self._query_seed = query_seed
         # Ids decide ties. Fresh ones keep the luck of one order from being in every run.
         self._first_id = first_id
-        ids = Ids(first_id + np.arange(len(truth.sets)))
-        users = Sets(ids, truth.sets.offsets, truth.sets.item_keys)
+        ids = Ids(first_id + np.arange(len(sets)))
+        users = Sets(ids, sets.offsets, sets.item_keys)
         self._index = Index(self.scheme)
         self._index.add(sketched(self.scheme, users, noise_seed, threads))
 
-    def answers(self, ways: Sequence[Way]) -> dict[Way, Answers]:
-        """Call it once: shortlists go by the posterior as soon as the index has a prior."""
-        found = {way: self._answers(way) for way in ways if way.rank == "estimate"}
-        if by_posterior := [way for way in ways if way.rank == "posterior"]:
-            self._index.fit_prior()
-            found |= {way: self._answers(way) for way in by_posterior}
-        return found
+    def answers(self, way: Way, truth: GroundTruth) -> Answers:
+        """For the queries of any truth about the same users.
 
-    def _answers(self, way: Way) -> Answers:
-        truth, index = self._truth, self._index
-        depth = answer_depth(truth)
+        Ask by the estimate first: shortlists go by the posterior once the index has a prior.
+        """
+        index, depth = self._index, answer_depth(truth)
+        if way.rank == "posterior" and not index.has_prior:
+            index.fit_prior()
         options = SearchOptions(rank=way.rank, threads=self._threads)
         if way.query_by == "shortlist":
-            results = self._reranked(depth)
+            results = self._reranked(truth, depth)
         elif way.query_by == "set":
             results = index.search_sets(truth.queries, depth + 1, **options).results
         elif truth.held_out:
@@ -95,13 +90,12 @@ class Trial:
         kept = truth.columns_of_others(rows, depth)
         return Answers(rows[kept], results.scores.reshape(len(truth), -1)[kept])
 
-    def _reranked(self, size: int) -> Results:
-        queries, parts = self._truth.queries, []
-        ids = self._first_id + self._truth.query_rows
+    def _reranked(self, truth: GroundTruth, size: int) -> Results:
+        ids, parts = self._first_id + truth.query_rows, []
         for some in spans(len(ids), _SHORTLIST_BYTES // size // mechanism_of(self.scheme).length):
             shortlists = self._index.shortlists(ids[some], size, threads=self._threads)
             for number, shortlist in enumerate(shortlists, some.start):
-                parts.append(reranked(shortlist, queries[number], size).results)
+                parts.append(reranked(shortlist, truth.queries[number], size).results)
         return Results.joined(parts)
 
 

@@ -1,6 +1,7 @@
 """Exact Jaccard neighbours, from the raw sets."""
 
 from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ class GroundTruth:
             none counts as their own neighbour.
         k: the k of recall@k.
         min_similarity: a query needs a tenth neighbour at least this similar, as in the paper.
+            That rule keeps the users who are easiest to serve; 0 lets everyone ask.
         max_queries: if more qualify, a random sample is used; None takes all. At most 20 times as
             many candidates are tried.
         seed: draws that sample.
@@ -103,6 +105,16 @@ class GroundTruth:
         self.query_rows = self.summary.position
         self._asking = asking[self.query_rows]
         self.queries = candidates[self.query_rows]
+        self.min_similarity = least
+        self._without_rule = partial(
+            GroundTruth,
+            self.sets,
+            candidates if self.held_out else None,
+            k=self.k,
+            min_similarity=0,
+            max_queries=max_queries,
+            seed=seed,
+        )
 
     def __len__(self) -> int:
         """The number of queries."""
@@ -110,6 +122,11 @@ class GroundTruth:
 
     def __repr__(self) -> str:
         return f"<GroundTruth: {len(self):,} queries among {len(self.sets):,} users>"
+
+    @cached_property
+    def everyone(self) -> "GroundTruth":
+        """The same users with no rule for queries: all may ask, or a uniform sample of them."""
+        return self._without_rule() if self.min_similarity else self
 
     @property
     def others(self) -> int:

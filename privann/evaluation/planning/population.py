@@ -16,15 +16,14 @@ from privann.support.files import PathLike
 LARGEST_GENERATED_SET = 10_000
 
 _SMALL_SHARE = 0.05  # of a sample may fall below the min_size that is chosen for it
-_SAMPLE_QUERIES, _GENERATED_QUERIES = 1000, 400
+_GENERATED_QUERIES = 400
 _FEWEST_GENERATED, _MOST_GENERATED = 100, 2000
 _GENERATED_ITEMS = 400_000
-_ANY_OVERLAP = 1e-12
 
 
 @dataclass(frozen=True)
 class Population:
-    """Who is simulated, and how many users the figures are to stand for."""
+    """Who is simulated, and how many users the figures are to stand for. Everyone may ask."""
 
     truth: GroundTruth
     num_users: int
@@ -54,21 +53,13 @@ def sampled_population(sets: Sets, num_users: int | None) -> Population:
     num_users = num_users or len(sets)
     if num_users < len(sets):
         sets = sets[np.random.default_rng(0).permutation(len(sets))[:num_users]]
-    try:
-        truth = GroundTruth(sets, max_queries=_SAMPLE_QUERIES)
-    except BadValueError:  # nobody has ten close neighbours, so distant ones have to do
-        truth = _with_distant_neighbours(sets)
-    return Population(truth, num_users, generated=False)
-
-
-def _with_distant_neighbours(sets: Sets) -> GroundTruth:
-    try:
-        return GroundTruth(sets, min_similarity=_ANY_OVERLAP, max_queries=_SAMPLE_QUERIES)
-    except BadValueError:
+    truth = GroundTruth(sets, min_similarity=0)
+    if not truth.summary.kth.any():
         raise BadValueError(
             f"among {len(sets):,} users of the sample, none shares items with ten others, so "
             f"recall cannot be measured; give more users, or a set_size (--set-size) instead"
-        ) from None
+        )
+    return Population(truth, num_users, generated=False)
 
 
 def usable_sample(sample: SetsLike | PathLike, min_size: int | None) -> tuple[Sets, int]:

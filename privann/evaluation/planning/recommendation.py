@@ -26,16 +26,21 @@ class Recommendation:
     Attributes:
         scheme: ready to use; ``scheme.sketch_bytes`` is its size for each user.
         error: the expected standard error of an estimated similarity.
-        recall: the share of users whose nearest neighbour is in their top 10.
+        recall: the share of all users whose nearest neighbour is in their top 10.
         chance: that share for ten users drawn at random.
-        exposure: the ``precision`` of ``evaluation.exposure``, a measured lower bound. None also
-            if no attack is known for the mechanism.
+        exposure: the ``precision`` of ``evaluation.exposure``, a measured lower bound, among
+            ``num_users``. None also if no attack is known for the mechanism.
         exposure_baseline: what the same guesses reach without any sketch.
         recommended: true for at most one option of a plan.
         query_by, rank: the way of searching that ``recall`` assumes.
-        num_users: the size of the index that ``recall`` is for.
-        measured_users: how many were simulated. If they are fewer, ``recall`` is extrapolated.
+        num_users: the size of the index that ``recall`` and ``exposure`` are for.
+        measured_users: how many were simulated. If they are fewer, both are extrapolated.
         generated: whether they were generated listeners, for want of a sample.
+        exposure_rare, ideal_search: as ``rare`` and ``ideal_search`` of ``evaluation.exposure``.
+        exposure_margin: how much higher ``exposure`` may be with other seeds and other such users.
+            A plan keeps that much room below its limit.
+        too_few_users: whether the simulated users are too few to tell the exposure among
+            ``num_users``. It may then be higher than stated.
 
     Example:
         >>> import privann
@@ -56,6 +61,10 @@ class Recommendation:
     num_users: int | None = None
     measured_users: int | None = None
     generated: bool = False
+    exposure_rare: float | None = None
+    ideal_search: float | None = None
+    exposure_margin: float | None = None
+    too_few_users: bool = False
 
     @property
     def near_chance(self) -> bool:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from privann.evaluation.benchmarking import benchmark
 from privann.evaluation.planning.budget import Budget
-from privann.evaluation.planning.choice import Choice, Curve, Point, choose
+from privann.evaluation.planning.choice import TIE, Choice, Curve, Point, choose
 from privann.evaluation.planning.outlook import hopeless, suited_sizes
 from privann.evaluation.planning.recommendation import Recommendation, no_better_than_chance
-from privann.evaluation.planning.simulation import SAMPLE_RUNS, Simulation, setting_of
+from privann.evaluation.planning.simulation import Simulation, setting_of
 from privann.evaluation.trials import Way, rank_for
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.support.progress import Advance
@@ -16,6 +16,7 @@ from privann.support.progress import Advance
 _SHORTEST = 8
 _PLATEAU = 0.95  # while recall stays above this share of the best, lengths are tried further apart
 _CORRECTIONS = 4
+_COMPARING_RUNS = 4
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Search:
         rivals = filter(None, (self.budget.resized(scheme, n) for n in (length // 2, 2 * length)))
         truth = self.simulation.population.truth
         first, *rest = benchmark(
-            truth, [scheme, *rivals], runs=SAMPLE_RUNS, seed=seed, exposure=False
+            truth, [scheme, *rivals], runs=_COMPARING_RUNS, seed=seed, exposure=False
         )
         better = [result for result in rest if result.quality.r10.low > first.quality.r10.high]
         return max([first, *better], key=lambda result: result.quality.r10.mean).scheme
@@ -47,28 +48,39 @@ class Search:
                 return by_estimate
         return self.option(scheme)
 
-    def option(self, scheme: Scheme) -> Recommendation:
-        """A scheme with all of its figures, measured."""
+    def option(self, scheme: Scheme, *, firm: bool = False) -> Recommendation:
+        """A scheme with all of its figures, measured. A firm exposure rests on more runs."""
         simulation, population = self.simulation, self.simulation.population
-        exposure = simulation.exposure(scheme)
-        return Recommendation(
+        option = Recommendation(
             scheme=scheme,
             error=mechanism_of(scheme).expected_error(self.budget.set_size),
             recall=simulation.recall(scheme, self.way),
             chance=simulation.chance,
-            exposure=None if exposure is None else exposure.precision,
-            exposure_baseline=None if exposure is None else exposure.baseline,
             query_by=self.way.query_by,
             rank=rank_for(scheme, self.way.rank),
             num_users=population.num_users,
             measured_users=len(population.truth.sets),
             generated=population.generated,
         )
+        exposure = simulation.exposure(scheme, firm=firm)
+        if exposure is None:
+            return option
+        return dataclasses.replace(
+            option,
+            exposure=exposure.precision,
+            exposure_baseline=exposure.baseline,
+            exposure_rare=exposure.rare,
+            ideal_search=exposure.ideal_search,
+            exposure_margin=exposure.margin,
+            too_few_users=exposure.doubtful,
+        )
 
     def within_limit(self, option: Recommendation) -> bool:
         if self.max_exposure is None:
             return True
-        return option.exposure is not None and option.exposure <= self.max_exposure
+        if option.exposure is None or option.exposure_margin is None:
+            return False
+        return min(option.exposure + option.exposure_margin, 1) <= self.max_exposure
 
     def curves(self, starts: list[Recommendation], advance: Advance) -> list[Curve]:
         """From each start, lower ε step by step for as long as that gives a setting worth showing.
@@ -104,7 +116,10 @@ class Search:
         if self.way.slow and self.simulation.population.generated:  # save the time of two runs
             points = [curves[0].nearest_measured(point) for point in points]
             points[place] = choice.recommended
-        options = [self.option(self._scheme_at(point)) for point in points]
+        options = [
+            self.option(self._scheme_at(point), firm=point == choice.recommended)
+            for point in points
+        ]
         # If the choice fails, the next bolder one stands in, or under a limit the next safer one.
         stand_ins = (
             range(place, len(options)) if self.max_exposure is None else range(place, -1, -1)
@@ -126,17 +141,17 @@ class Search:
         return self.within_limit(option) and not option.near_chance
 
     def _confirmed(self, curves: list[Curve]) -> Choice | None:
-        """Choose again under a lower limit, while the choice measures above the true limit."""
-        limit = self.max_exposure
-        choice = choose(curves, limit)
+        """Choose again under a lower limit, while the choice is too close to the true limit."""
+        if self.max_exposure is None or self.max_exposure == 1:
+            return choose(curves, self.max_exposure)
+        choice = choose(curves, self.max_exposure - self.simulation.least_margin)
         for _ in range(_CORRECTIONS):
-            if choice is None or self.max_exposure is None:
+            if choice is None:
                 break
-            found = self.simulation.exposure(self._scheme_at(choice.recommended))
-            if found is None or found.precision <= self.max_exposure:
+            found = self.simulation.exposure(self._scheme_at(choice.recommended), firm=True)
+            if found is None or (excess := found.precision + found.margin - self.max_exposure) <= 0:
                 break
-            limit = choice.recommended.exposure - (found.precision - self.max_exposure)
-            choice = choose(curves, limit)
+            choice = choose(curves, choice.recommended.exposure - excess - TIE / 4)
         return choice
 
     def _scheme_at(self, point: Point) -> Scheme:
@@ -152,9 +167,9 @@ class Search:
         while length >= _SHORTEST or (length and not points):
             step = 2
             resized = self.budget.resized(scheme, length)
-            if resized and (exposure := self.simulation.exposure(resized)):
+            if resized and (exposure := self.simulation.rough_exposure(resized)) is not None:
                 recall = self.simulation.recall(resized, way, rough=True)
-                points.insert(0, Point(scheme, length, recall, exposure.precision))
+                points.insert(0, Point(scheme, length, recall, exposure))
                 if self._too_cautious(points, others):
                     break
                 best = 1 if len(points) == 1 else max(point.recall for point in points)

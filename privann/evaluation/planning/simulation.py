@@ -1,9 +1,18 @@
-"""Recall and exposure of a setting, as quickly as a plan needs them."""
+"""Recall and exposure of a setting, as quickly as a plan needs them.
 
-from statistics import fmean
+Both are for the number of users to come. An attacker is taken to know half of those, which may be
+more than were simulated. Exposure is then also measured for one who knows a quarter as many, and
+the trend is carried on: each doubling of what is known removes a share of the wrong guesses.
+"""
+
+import math
+from collections.abc import Callable
+from statistics import fmean, variance
+from typing import NamedTuple
 
 import numpy as np
 
+from privann.evaluation.attacks import MODELLED_USERS, USUAL_BEST
 from privann.evaluation.baselines import chance
 from privann.evaluation.exposing import FULL, QUICK, Exposure, Split
 from privann.evaluation.measures import answer_depth
@@ -14,11 +23,34 @@ from privann.evaluation.truth import NEIGHBOURS
 from privann.schemes.scheme import Scheme, mechanism_of, with_seed
 from privann.support.threads import thread_count
 
-SAMPLE_RUNS = 6
-
-_GENERATED_RUNS = 2
+_SAMPLE_RUNS, _GENERATED_RUNS = 6, 2
+_ATTACKED_USERS = 3000  # over all runs, so that a small sample gets more of them
+_MOST_ATTACKS = 20
+_STANDARD_ERRORS = 2.5
+_USER_DEVIATION = 0.25  # of one user's share of right guesses
+_FADING = 0.9  # each doubling of the known users teaches this much of what the last one did
+_FEWEST_TO_EXTRAPOLATE = 200
+_LARGEST_ALLOWANCE = 0.15
+_STEEPEST = 1.8  # a rise by more, as among small groups of users, may yet get steeper
 
 Setting = tuple[str, float, int]  # the mechanism, ε and the length
+
+
+class Forecast(NamedTuple):
+    """The exposure to expect among the users to come.
+
+    Attributes:
+        precision, baseline, rare, ideal_search: as in ``Exposure``.
+        margin: how much higher ``precision`` may be with other seeds and other such users.
+        doubtful: whether too few users were simulated to tell.
+    """
+
+    precision: float
+    baseline: float
+    rare: float
+    ideal_search: float
+    margin: float
+    doubtful: bool
 
 
 class Simulation:
@@ -27,34 +59,70 @@ class Simulation:
     def __init__(self, population: Population, seed: int | None) -> None:
         self.population = population
         generated, truth = population.generated, population.truth
-        self._seeds = np.random.SeedSequence(seed).spawn(
-            _GENERATED_RUNS if generated else SAMPLE_RUNS
-        )
-        effort = QUICK if generated else FULL
-        self._splits = [
-            Split(truth.sets, np.random.default_rng(run.spawn(1)[0]), effort) for run in self._seeds
-        ]
+        self._runs = _GENERATED_RUNS if generated else _SAMPLE_RUNS
+        self._attacks = max(self._runs, min(_ATTACKED_USERS // len(truth.sets) * 2, _MOST_ATTACKS))
+        self._seeds = np.random.SeedSequence(seed).spawn(self._attacks)
+        self._split_seeds = [run.spawn(1)[0] for run in self._seeds]
+        self._splits: dict[tuple[int, int], Split] = {}
         self._recalls: dict[tuple[Setting, Way, int], float] = {}
-        self._exposures: dict[Setting, Exposure | None] = {}
+        self._attacked: dict[tuple[Setting, int, int], dict[str, Exposure]] = {}
+        self.least_margin = _STANDARD_ERRORS * _USER_DEVIATION / math.sqrt(len(truth.sets))
         crowding = (len(truth.sets) - 1) / (population.num_users - 1)
         self.chance = chance(truth).r10.mean * crowding
 
     def recall(self, scheme: Scheme, way: Way, rough: bool = False) -> float:
         """R@10 among the population's ``num_users``. A rough figure rests on one run."""
         way = Way(way.query_by, rank_for(scheme, way.rank))
-        runs = len(self._seeds) // 2 if way.slow else len(self._seeds)
+        runs = self._runs // 2 if way.slow else self._runs
         keys = [(setting_of(scheme), way, run) for run in range(1 if rough else runs)]
         for run, key in enumerate(keys):
             if key not in self._recalls:
                 self._recalls[key] = self._recall(scheme, way, run)
         return fmean(self._recalls[key] for key in keys)
 
-    def exposure(self, scheme: Scheme) -> Exposure | None:
-        """The mean over the seeds, or None if no attack is known."""
-        setting = setting_of(scheme)
-        if setting not in self._exposures:
-            self._exposures[setting] = self._exposure(scheme)
-        return self._exposures[setting]
+    def rough_exposure(self, scheme: Scheme) -> float | None:
+        """From a sixth of the runs, by the usual best attack. None if no attack is known."""
+        if not self._attack(scheme, 0):
+            return None
+        runs = range(max(self._attacks // 6, 1))
+        return fmean(self._among_all(scheme, run, "precision") for run in runs)
+
+    def exposure(self, scheme: Scheme, *, firm: bool) -> Forecast | None:
+        """From a third of the runs, or from all if ``firm``. None if no attack is known.
+
+        The first run of a firm figure makes every attack. What the others add there to the usual
+        best is added to the mean.
+        """
+        large = len(self.population.truth.sets) > 2 * MODELLED_USERS
+        each = self._attack(scheme, 0, thorough=firm or large)
+        if not each:
+            return None
+        runs = range(self._attacks if firm else max(self._attacks // 3, 2))
+
+        def strongest(figure: str) -> float:
+            mean = fmean(self._among_all(scheme, run, figure) for run in runs)
+            best: float = max(getattr(found, figure) for found in each.values())
+            return min(mean + best - float(getattr(each[USUAL_BEST], figure)), 1)
+
+        measured = [self._attack(scheme, run)[USUAL_BEST] for run in runs]
+        expected = [self._among_all(scheme, run, "precision") for run in runs]
+        allowance = fmean(expected) - fmean(found.precision for found in measured)
+        users = len(self.population.truth.sets)
+        doubtful = self.population.extrapolated and (
+            users < _FEWEST_TO_EXTRAPOLATE
+            or allowance > _LARGEST_ALLOWANCE
+            or fmean(found.precision for found in measured)
+            > _STEEPEST * fmean(self._attack(scheme, run, 8)[USUAL_BEST].precision for run in runs)
+        )
+        by_seeds = _STANDARD_ERRORS * math.sqrt(variance(expected) / len(runs))
+        return Forecast(
+            precision=strongest("precision"),
+            baseline=fmean(found.baseline for found in measured),
+            rare=strongest("rare"),
+            ideal_search=self._ideal_search(),
+            margin=math.hypot(by_seeds, self.least_margin),
+            doubtful=doubtful,
+        )
 
     def _recall(self, scheme: Scheme, way: Way, run: int) -> float:
         truth, num_users = self.population.truth, self.population.num_users
@@ -62,28 +130,54 @@ class Simulation:
         if self.population.generated and not way.slow:
             answers = scored_directly(truth, scheme, way.query_by == "set", random)
             return float(chances_of_staying(truth, answers, NEIGHBOURS, num_users).mean())
-        trial = Trial(truth, scheme, random, thread_count(None))
+        trial = Trial(truth.sets, scheme, random, thread_count(None))
         depths = {way: NEIGHBOURS}
         if way.query_by == "shortlist" and self.population.extrapolated:
             depths[Way("sketch", way.rank)] = answer_depth(truth)  # it has to stay on the list too
         chances = [
-            chances_of_staying(truth, answers, depths[step], num_users)
-            for step, answers in trial.answers(list(depths)).items()
+            chances_of_staying(truth, trial.answers(step, truth), depth, num_users)
+            for step, depth in depths.items()
         ]
         return float(np.min(chances, axis=0).mean())
 
-    def _exposure(self, scheme: Scheme) -> Exposure | None:
-        attacks = []
-        for run, split in zip(self._seeds, self._splits, strict=True):
-            random = np.random.default_rng(run)
-            fresh = with_seed(scheme, int(random.integers(1 << 53)))
-            if (attack := split.exposure(mechanism_of(fresh), random)) is None:
-                return None
-            attacks.append(attack)
-        return Exposure(
-            precision=fmean(attack.precision for attack in attacks),
-            baseline=fmean(attack.baseline for attack in attacks),
+    def _among_all(self, scheme: Scheme, run: int, figure: str) -> float:
+        return self._extrapolated(
+            lambda part: getattr(self._attack(scheme, run, part)[USUAL_BEST], figure)
         )
+
+    def _ideal_search(self) -> float:
+        runs = range(max(self._attacks // 3, 2))
+        return self._extrapolated(
+            lambda part: fmean(self._split(run, part).ideal_search for run in runs)
+        )
+
+    def _extrapolated(self, knowing: Callable[[int], float]) -> float:
+        """``knowing(n)`` is a figure for an attacker who knows one in n of the simulated users."""
+        now = knowing(2)
+        if not self.population.extrapolated or now == 1:
+            return now
+        earlier = min(knowing(8), now)
+        wrong_kept = math.sqrt((1 - now) / (1 - earlier))
+        doublings = math.log2(self.population.num_users / len(self.population.truth.sets))
+        doublings = (1 - _FADING**doublings) / (1 - _FADING)
+        return float(1 - (1 - now) * wrong_kept**doublings)
+
+    def _split(self, run: int, part: int) -> Split:
+        if (run, part) not in self._splits:
+            sets, random = self.population.truth.sets, np.random.default_rng(self._split_seeds[run])
+            effort = QUICK if self.population.generated else FULL
+            self._splits[run, part] = Split(sets, random, effort, max(len(sets) // part, 1))
+        return self._splits[run, part]
+
+    def _attack(
+        self, scheme: Scheme, run: int, part: int = 2, *, thorough: bool = False
+    ) -> dict[str, Exposure]:
+        key = setting_of(scheme), run, part
+        if key not in self._attacked or (thorough and len(self._attacked[key]) == 1):
+            random = np.random.default_rng(self._seeds[run])
+            fresh = mechanism_of(with_seed(scheme, int(random.integers(1 << 53))))
+            self._attacked[key] = self._split(run, part).by_attack(fresh, random, thorough=thorough)
+        return self._attacked[key]
 
 
 def setting_of(scheme: Scheme) -> Setting:
