@@ -11,6 +11,7 @@ LASTFM = "hetrec-lastfm-2k/user_artists.dat"
 MOVIELENS = "hetrec-movielens-2k/user_ratedmovies.dat"
 MOVIELENS_RATED = "hetrec-movielens-2k/all_rated_sets.txt"
 MOVIELENS_SMALL = "ml-latest-small/ratings.csv"
+ONLINE_RETAIL = "online-retail/purchases.csv.gz"
 
 _RATINGS = {"user_column": 0, "item_column": 1, "value_column": 2}
 
@@ -21,7 +22,7 @@ def located(name: str) -> Path | None:
     if folder and (path := Path(folder, name)).is_file():
         return path
     cause = f"it is not in {folder}" if folder else "PRIVANN_DATA is not set"
-    print(f"Skipping {name}: {cause}; docs/results.md says how to get it", file=sys.stderr)
+    print(f"Skipping {name}: {cause}; docs/quality.md says how to get it", file=sys.stderr)
     return None
 
 
@@ -33,6 +34,13 @@ def lastfm() -> Sets | None:
     """Each user's top 20 artists, for the users who have 20."""
     path = located(LASTFM)
     return path and at_least(privann.read_sets(path, top=20, **_RATINGS), 20)
+
+
+def online_retail() -> Sets | None:
+    """The products that each customer bought, for the customers with 20 or more."""
+    path = located(ONLINE_RETAIL)
+    columns = {"user_column": "customer", "item_column": "product"}
+    return path and at_least(privann.read_sets(path, **columns), 20)
 
 
 def movielens() -> Sets | None:

@@ -12,10 +12,13 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import product
+
+import numpy as np
 
 import privann
 from benchmarks import datasets
-from benchmarks.reporting import Checks, print_table, run_parts, short
+from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
 from privann import RRBloom, Sets
 from privann.evaluation import GroundTruth, benchmark, listeners
 from privann.evaluation.planning.population import sampled_population
@@ -27,18 +30,26 @@ MOST_OPTIMISM = 0.1
 
 
 def advice(options: argparse.Namespace) -> Checks:
-    """What is recommended on Last.FM, measured again on other seeds."""
+    """What is recommended on all or some of Last.FM, measured on all of it with other seeds."""
     sets = datasets.lastfm()
     if sets is None:
         return {}
-    truth, rows, checks = GroundTruth(sets), [], {}
-    for epsilon, limit in ((2, None), (4, None), (8, None), (4, 0.4)):
+    truth, rows, checks = GroundTruth(sets, min_similarity=0), [], {}
+    shuffled = sets[np.random.default_rng(options.seed).permutation(len(sets))]
+    for users, limit in product((len(sets), 300, 100), (0.4, 0.5, 0.6)):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", privann.PrivacyWarning)  # the sample is public
+            warnings.simplefilter("ignore")  # the sample is public, and the table shows the rest
             found = privann.plan(
-                epsilon=epsilon, max_exposure=limit, sample=sets, seed=options.seed
+                epsilon=4,
+                max_exposure=limit,
+                sample=shuffled[:users],
+                num_users=len(sets),
+                seed=options.seed,
             )
-        (option,) = (option for option in found if option.recommended)
+        option = next((option for option in found if option.recommended), None)
+        if option is None:
+            rows.append([f"{users:,}", limit, "none", "", "", "", ""])
+            continue
         estimate, posterior = benchmark(
             truth,
             option.scheme,
@@ -47,23 +58,31 @@ def advice(options: argparse.Namespace) -> Checks:
             seed=options.seed + 1,
             threads=options.threads,
         )
-        recall, exposure = estimate.quality.r10.mean, estimate.exposure.mean
+        exposure = estimate.exposure.mean
         rows.append(
             [
-                epsilon,
-                limit or "",
+                f"{users:,}" + (" (too few)" if option.too_few_users else ""),
+                limit,
                 f"ε = {option.scheme.epsilon:g}, {option.scheme.num_bits} bits",
+                advantage_text(option.scheme.guarantee.advantage),
                 short(option.recall, option.exposure),
-                short(recall, exposure),
-                short(posterior.quality.r10.mean),
+                short(estimate.everyone.r10.mean, exposure),
+                short(posterior.everyone.r10.mean),
             ]
         )
-        if limit:
-            claim = f"within an exposure of {limit}: R@10 = {recall:.3f} at {exposure:.3f}"
-            checks[claim] = recall >= 0.66 and exposure <= limit + 0.02
+        claim = f"planned on {users:,} users: the exposure of {exposure:.3f} is within {limit}"
+        checks[claim] = exposure <= limit or option.too_few_users
     print_table(
-        f"Recommendations on Last.FM, as R@10 / exposure ({options.runs} fresh runs)",
-        ["Budget", "Limit", "Recommended", "Planned", "Fresh seeds", "R@10, posterior"],
+        f"Plans for ε ≤ 4 on Last.FM, as R@10 over everyone / exposure ({options.runs} fresh runs)",
+        [
+            "Sample",
+            "Limit",
+            "Recommended",
+            "Advantage",
+            "Planned",
+            "Fresh seeds",
+            "R@10, posterior",
+        ],
         rows,
     )
     return checks
@@ -80,7 +99,7 @@ def crowds(options: argparse.Namespace) -> Checks:
     ]
     rows, optimism = [], []
     for name, few, many in cases:
-        truth = GroundTruth(many, max_queries=500)
+        truth = GroundTruth(many, min_similarity=0, max_queries=500)
         results = benchmark(truth, schemes, runs=options.runs, seed=options.seed, exposure=False)
         among_few = _planned(few, len(few), schemes, options.seed)
         among_many = _planned(few, len(many), schemes, options.seed)

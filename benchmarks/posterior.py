@@ -71,10 +71,10 @@ def indexed(sets: Sets, scheme: Scheme, options: argparse.Namespace) -> Index:
 
 
 def compared(truth: GroundTruth, scheme: Scheme, options: argparse.Namespace) -> list[Any]:
-    """The quality of each of ``PAIRS``."""
+    """The quality over everyone of each of ``PAIRS``."""
     how = {"runs": options.runs, "seed": options.seed, "threads": options.threads}
     return [
-        r.quality for r in benchmark(truth, scheme, query_by=("sketch", "set"), rank=RANKS, **how)
+        r.everyone for r in benchmark(truth, scheme, query_by=("sketch", "set"), rank=RANKS, **how)
     ]
 
 

@@ -1,8 +1,8 @@
-"""Recall and exposure on real data: the headline table, the choice of length, RRBloom's bias.
+"""Recall and exposure on real data: the main table, the attacks, the length, RRBloom's bias.
 
     PRIVANN_DATA=data python -m benchmarks.recall [PART ...]
 
-It prints Markdown tables and writes plots. The exit status is 1 if a recall is below its floor.
+It prints Markdown tables. The exit status is 1 if a figure is below its floor.
 """
 
 import argparse
@@ -11,22 +11,21 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.sparse import csr_array
 
 from benchmarks import datasets
-from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, save_plot, short
+from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
 from benchmarks.synthetic import overlap_for
-from privann import NoisyMinHash, RRBloom, RRMinHash
-from privann.evaluation import BenchmarkResult, GroundTruth, Quality, benchmark
-from privann.evaluation.plots import recall_figure
+from privann import RRBloom, RRMinHash
+from privann.evaluation import BenchmarkResult, GroundTruth, benchmark, small_groups
+from privann.evaluation.exposing import Split
 from privann.evaluation.report import baselines_of, exposure_baseline, length_of, margin
 from privann.evaluation.trials import sketched
-from privann.schemes.scheme import with_seed
+from privann.schemes.scheme import mechanism_of, with_seed
 from privann.search.request import RANKS
 from privann.sets.convert import as_sets
 
-# The least R@10 that a release must reach, by mechanism, ε, kind of query and rank.
+# The least R@10 by the paper's rule that a release must reach, by mechanism, ε, query and rank.
 FLOORS = {
     ("bloom", 4, "sketch", "estimate"): {"Last.FM": 0.85, "MovieLens-small": 0.96},
     ("bloom", 2, "set", "estimate"): {"Last.FM": 0.40, "MovieLens-small": 0.80},
@@ -35,7 +34,7 @@ FLOORS = {
     ("rr", 8, "set", "estimate"): {"Last.FM": 0.17, "MovieLens-small": 0.19},
 }
 WAYS = {"sketch": "By id", "shortlist": "Re-ranked", "set": "Own set"}
-SETTING = ("Mechanism", "ε", "Length", "Advantage", "Exposure")
+SETTING = ("Mechanism", "ε", "Length", "Advantage", "Exposure", "Rare")
 LEAST_SHARE_OF_BEST = 0.9
 BIAS_PAIRS, BIAS_SEEDS = 250, 40
 
@@ -57,6 +56,7 @@ def cases() -> list[Case]:
         Case(name, GroundTruth(datasets.at_least(sets, least), max_queries=None), least, num_bits)
         for name, sets, least, num_bits in (
             ("Last.FM", datasets.lastfm(), 20, 512),
+            ("Online Retail", datasets.online_retail(), 20, 1024),
             ("MovieLens-small", datasets.movielens_small(), 50, 2048),
         )
         if sets is not None
@@ -78,88 +78,86 @@ def table(options: argparse.Namespace) -> Checks:
             RRMinHash(epsilon=epsilon, min_size=case.min_size, num_hashes=length)
             for epsilon, length in ((4, 20), (8, 20), (8, 1024))
         ]
-        results = _measured(case, [*minhashes, *blooms], options, query_by=WAYS, rank=RANKS)
+        results = _measured(case.truth, [*minhashes, *blooms], options, query_by=WAYS, rank=RANKS)
 
         rows: dict[tuple[str, ...], list[str]] = {}
         for result in results:
             setting = _setting(result)
-            rows.setdefault(setting, []).append(_cell(result.quality))
+            cells = rows.setdefault(setting, [])
+            cells.append(short(result.everyone.r10.mean))
+            if len(cells) == 1:
+                cells.append(short(result.quality.r10.mean))
             scheme, recall = result.scheme, result.quality.r10.mean
             key = (scheme.mechanism, scheme.epsilon, result.query_by, result.rank)
             if key in FLOORS and scheme in (minhashes[-1], *blooms[:3]):
-                floor = FLOORS[key][case.name]
+                if (floor := FLOORS[key].get(case.name)) is None:
+                    continue
                 claim = f"{case.name}, {', '.join(map(str, key))}"
                 checks[f"{claim}: R@10 = {recall:.3f}, floor {floor:.2f}"] = recall >= floor
         columns = [name + rank for name in WAYS.values() for rank in ("", ", posterior")]
-        for name, quality in baselines_of(case.truth).items():
+        columns.insert(1, "By id, the paper's rule")
+        by_rule = baselines_of(case.truth)
+        for name, quality in baselines_of(case.truth.everyone).items():
             exposure = short(exposure_baseline(results)) if name == "chance" else ""
-            rows[name, "", "", "", exposure] = [_cell(quality)] + [""] * (len(columns) - 1)
+            cells = [short(quality.r10.mean), short(by_rule[name].r10.mean)]
+            rows[name, "", "", "", exposure, ""] = cells + [""] * (len(columns) - 2)
+        rows["ideal search", "", "", "", short(results[0].ideal_search), ""] = ["1"] * len(columns)
         print_table(
-            f"R@10 (Approx) on {case.name} ({len(case.truth.sets):,} users, {len(case.truth):,} "
-            f"queries, {options.runs} runs; the 95 % intervals of R@10 are at most "
-            f"±{max(margin(result.quality.r10) for result in results):.3f})",
+            f"R@10 over everyone on {case.name} ({len(case.truth.sets):,} users, of whom "
+            f"{len(case.truth):,} meet the paper's rule; {options.runs} runs; the 95 % intervals "
+            f"are at most ±{max(margin(result.everyone.r10) for result in results):.3f})",
             [*SETTING, *columns],
             [[*setting, *cells] for setting, cells in rows.items()],
         )
     return checks
 
 
-def trade(options: argparse.Namespace) -> Checks:
-    """Recall against ε, advantage and exposure, each mechanism at the length that it chooses."""
-    for case in cases()[:1]:
-        schemes = [
-            kind(epsilon=epsilon, min_size=case.min_size)
-            for kind, epsilon in product((RRMinHash, NoisyMinHash), (2, 4, 8, 12, 16, 24, 32))
-        ]
-        schemes += [RRBloom(epsilon=e, set_size=case.set_size) for e in (0.5, 1, 1.5, 2, 3, 4, 6)]
-        results = _measured(case, schemes, options)
-        title = f"{case.name}: queries by id, each mechanism at the length that it chooses"
-        figure = recall_figure(results, baselines_of(case.truth), title)
-        save_plot(figure, options.output / "recall-trade.png")
-        rows = [[*_setting(result), _cell(result.quality)] for result in results]
-        print_table(title, [*SETTING, "R@10 (Approx)"], rows)
-    return {}
+def attacks(options: argparse.Namespace) -> Checks:
+    """What each attack reaches. HetRec MovieLens had no part in the choice of their constants."""
+    rated = datasets.movielens_rated()
+    rows, checks = [], {}
+    for name, sets, settings in (
+        ("Last.FM", datasets.lastfm(), ((2, 512), (4, 160), (4, 512))),
+        ("Online Retail", datasets.online_retail(), ((2, 1024), (4, 1024))),
+        ("HetRec MovieLens", rated and datasets.at_least(rated, 20), ((2, 1024),)),
+        ("Generated groups of 12", small_groups(1800, 20), ((3, 128),)),
+    ):
+        for epsilon, num_bits in settings if sets else ():
+            figures = []
+            for random in np.random.default_rng(options.seed).spawn(options.runs):
+                scheme = RRBloom(
+                    epsilon=epsilon, num_bits=num_bits, seed=int(random.integers(1 << 53))
+                )
+                split = Split(sets, random)
+                each = split.by_attack(mechanism_of(scheme), random)
+                simple, votes = each["popularity"], each["votes"]
+                best = np.max([(found.precision, found.rare) for found in each.values()], axis=0)
+                weaker = simple.baseline, simple.precision, votes.precision
+                figures.append([*weaker, best[0], votes.rare, best[1], split.ideal_search])
+            means = np.mean(figures, axis=0)
+            setting = f"{name}, ε = {epsilon}, {num_bits:,} bits"
+            rows.append([setting, *map(short, means)])
+            checks[f"{setting}: the strongest attack beats the votes"] = means[3] > means[2]
+    columns = ["No sketch", "Popularity", "Votes", "Strongest", "Rare, votes", "Rare, strongest"]
+    print_table(f"Exposure ({options.runs} runs)", ["RRBloom", *columns, "Ideal search"], rows)
+    return checks
 
 
 def lengths(options: argparse.Namespace) -> Checks:
     """The length that RRBloom chooses from the median set size, against a sweep."""
-    if not cases():
-        return {}
-    figure = Figure(figsize=(9.5, 6.4), layout="constrained")
-    panels = figure.subplots(2, len(cases()), sharey=True, squeeze=False)
     rows, checks = [], {}
-    for case, (by_length, by_exposure) in zip(cases(), panels.T, strict=True):
-        for epsilon in (2, 4):
-            schemes = [RRBloom(epsilon=epsilon, num_bits=n) for n in swept_lengths(case.set_size)]
-            schemes.append(RRBloom(epsilon=epsilon, set_size=case.set_size))
-            results = _measured(case, schemes, options)
-            recalls = [result.quality.r10.mean for result in results]
-            chosen, best = results[-1], results[int(np.argmax(recalls))]
-            share = recalls[-1] / max(recalls)
-            edge = advantage_text(chosen.scheme.guarantee.advantage)
-            found = [f"{r.quality.r10.mean:.3f} at {length_of(r):,}" for r in (chosen, best)]
-            exposure = short(chosen.exposure.mean)
-            rows.append([case.name, case.set_size, epsilon, edge, exposure, *found, f"{share:.2f}"])
-            claim = (
-                f"{case.name}, ε = {epsilon}: the chosen length has {share:.0%} of the best R@10"
-            )
-            checks[claim] = share >= LEAST_SHARE_OF_BEST
-            label = f"ε = {epsilon}, advantage {edge}"
-            for axes, places in (
-                (by_length, [length_of(result) for result in results]),
-                (by_exposure, [result.exposure.mean for result in results]),
-            ):
-                (line,) = axes.plot(places[:-1], recalls[:-1], ".-", label=label)
-                axes.plot(places[-1], recalls[-1], "*", markersize=14, color=line.get_color())
-                axes.grid(True, alpha=0.25)
-        by_length.set(title=case.name, xlabel="bits (the star is the chosen length)")
-        by_length.set_xscale("log", base=2)
-        by_length.xaxis.set_major_formatter("{x:,.0f}")
-        by_exposure.set(xlabel="exposure (a measured lower bound)", ylim=(0, 1.04))
-    for axes in panels[:, 0]:
-        axes.set_ylabel("R@10")
-    panels[0, 0].legend(frameon=False)
-    save_plot(figure, options.output / "bloom-lengths.png")
+    for case, epsilon in product(cases(), (2, 4)):
+        schemes = [RRBloom(epsilon=epsilon, num_bits=n) for n in swept_lengths(case.set_size)]
+        swept = _measured(case.truth.everyone, schemes, options, exposure=False)
+        scheme = RRBloom(epsilon=epsilon, set_size=case.set_size)
+        (chosen,) = _measured(case.truth.everyone, scheme, options)
+        best = max([chosen, *swept], key=lambda result: result.everyone.r10.mean)
+        share = chosen.everyone.r10.mean / best.everyone.r10.mean
+        found = [f"{short(r.everyone.r10.mean)} at {length_of(r):,}" for r in (chosen, best)]
+        costs = advantage_text(scheme.guarantee.advantage), short(chosen.exposure.mean)
+        rows.append([case.name, case.set_size, epsilon, *costs, *found, f"{share:.2f}"])
+        claim = f"{case.name}, ε = {epsilon}: the chosen length has {share:.0%} of the best R@10"
+        checks[claim] = share >= LEAST_SHARE_OF_BEST
     columns = ["Data", "Median size", "ε", "Advantage", "Exposure"]
     print_table(
         f"RRBloom's choice of length ({options.runs} runs)",
@@ -205,10 +203,10 @@ def estimate_errors(
 
 
 def _measured(
-    case: Case, schemes: Any, options: argparse.Namespace, **ways: Any
+    truth: GroundTruth, schemes: Any, options: argparse.Namespace, **ways: Any
 ) -> list[BenchmarkResult]:
     return benchmark(
-        case.truth, schemes, runs=options.runs, seed=options.seed, threads=options.threads, **ways
+        truth, schemes, runs=options.runs, seed=options.seed, threads=options.threads, **ways
     )
 
 
@@ -220,12 +218,11 @@ def _setting(result: BenchmarkResult) -> tuple[str, ...]:
         f"{length_of(result):,}",
         advantage_text(promise.advantage),
         short(result.exposure.mean),
+        short(result.exposure_rare),
     )
 
 
-def _cell(quality: Quality) -> str:
-    return f"{short(quality.r10.mean)} ({short(quality.approx.mean)})"
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, {"table": table, "trade": trade, "lengths": lengths, "bias": bias}, runs=12)
+    run_parts(
+        __doc__, {"table": table, "attacks": attacks, "lengths": lengths, "bias": bias}, runs=6
+    )

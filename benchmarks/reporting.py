@@ -18,7 +18,7 @@ Part = Callable[[argparse.Namespace], Checks]
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    cells = [list(columns), *([str(cell) for cell in row] for row in rows)]
+    cells = [[str(cell) for cell in row] for row in (columns, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     print(f"\n## {title}\n")

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 Random = np.random.Generator
 
-_LARGEST_SUM = 24
+_LARGEST_SUM = 12  # of a position, as far as the attack models it
 
 
 class Hashes(NamedTuple):

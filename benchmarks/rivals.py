@@ -1,35 +1,45 @@
-"""RRBloom beside three other ε-locally private sketches, each at its best length.
+"""Recall over everyone against exposure, for each mechanism and rival, across ε and length.
 
     PRIVANN_DATA=data python -m benchmarks.rivals
 
-benchmarks/rival_sketches.py has their definitions and privacy arguments.
+benchmarks/rival_sketches.py has the rivals' definitions and privacy arguments.
 """
 
 import argparse
 import copy
-from typing import Any
+from collections import defaultdict
+from itertools import product
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
+from matplotlib.figure import Figure
 
-from benchmarks.recall import cases, swept_lengths
-from benchmarks.reporting import Checks, advantage_text, print_table, run_parts, short
+from benchmarks.recall import Case, cases
+from benchmarks.reporting import Checks, print_table, run_parts, save_plot, short
 from benchmarks.rival_sketches import FlippedParity, OnePermutation, Random, Rival, SparseProjection
-from privann import RRBloom
-from privann.evaluation import GroundTruth, Quality, benchmark
-from privann.evaluation.attacks import GUESSES
+from privann import NoisyMinHash, RRBloom, RRMinHash, Sets
+from privann.evaluation import GroundTruth, benchmark
+from privann.evaluation.attacks import incidence
+from privann.evaluation.evidence import Evidence, Popularity
+from privann.evaluation.exposing import Split
 from privann.evaluation.measures import answer_depth, measured, quality_of_runs
-from privann.evaluation.report import with_margin
+from privann.evaluation.plots import mark_exposures
+from privann.evaluation.report import length_of
 
-EPSILONS = (2, 4)
-
-VARIANTS: dict[str, tuple[type[Rival], str, tuple[Any, ...]]] = {
-    "DP-OPH-rand": (OnePermutation, "buckets", (2, 4, 8, 16, 32)),
-    "Sparse projection, Laplace noise": (SparseProjection, "cosine", (False, True)),
-    "Flipped parity sketch": (FlippedParity, "cosine", (False, True)),
-}
+EPSILONS = (1, 2, 3, 4, 8)
+MINHASH_EPSILONS = (8, 32, 128)  # below 8 they are at chance
+LIMITS = (0.3, 0.4, 0.5, 0.6, 0.7)
 
 
-def quality_of(rival: Rival, truth: GroundTruth, runs: int, random: Random) -> Quality:
+class Point(NamedTuple):
+    exposure: float
+    recall: float
+    epsilon: float
+    length: int
+
+
+def recall_of(rival: Rival, truth: GroundTruth, runs: int, random: Random) -> float:
     """As ``benchmark`` measures a scheme: indexed users ask with their own noisy sketch."""
     values, depth = [], min(answer_depth(truth) + 1, len(truth.sets))
     for _ in range(runs):
@@ -39,89 +49,167 @@ def quality_of(rival: Rival, truth: GroundTruth, runs: int, random: Random) -> Q
         best = np.argpartition(losses, depth - 1, axis=1)[:, :depth]
         ranks = np.lexsort((best, np.take_along_axis(losses, best, axis=1)))
         values.append(measured(truth, order[np.take_along_axis(best, ranks, axis=1)]))
-    return quality_of_runs(values)
+    return quality_of_runs(values).r10.mean
 
 
-def exposure_of(rival: Rival, truth: GroundTruth, random: Random) -> float:
-    """One run of the attack of ``evaluation.exposure``: Bayes' rule, on the item's position."""
-    order = random.permutation(len(truth.sets))
-    known, targets = (truth.incidence[half] for half in np.array_split(order, 2))
-    shares = (known.sum(axis=0) + 0.1) / (known.shape[0] + 0.2)
-    hashes = rival.hashes(len(shares), copy.deepcopy(random))
-    seen = rival.perturbed(rival.hashed(targets, random), random)
-    posteriors = np.empty(targets.shape)
-    by_place = np.argsort(hashes.places)
-    for position in np.unique(hashes.bins):
-        items = by_place[hashes.bins[by_place] == position]
-        if_held, in_all = _final_states(rival, shares[items], hashes.values[items])
-        likelihoods = rival.likelihoods(seen[:, position, None])
-        posteriors[:, items] = shares[items] * (likelihoods @ if_held) / (likelihoods @ in_all)
-    guesses = np.argpartition(posteriors, -GUESSES, axis=1)[:, -GUESSES:]
-    return float(targets[np.arange(len(guesses))[:, None], guesses].mean())
+class AsMechanism:
+    """As much of a ``Mechanism`` as the attacks use. Its symbols number the rival's states."""
 
+    item_hashes = None
 
-def _final_states(rival: Rival, shares: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
-    """The distribution of a position's state, as columns: given each of its items, and in all."""
-    stay = np.eye(len(rival.states))
-    moves = [stay[np.searchsorted(rival.states, rival.after(value))] for value in values]
-    steps = [share * move + (1 - share) * stay for share, move in zip(shares, moves, strict=True)]
-    before = [1.0 * (rival.states == rival.empty)]
-    for step in steps:
-        before.append(before[-1] @ step)
-    if_held, later = np.empty((len(stay), len(steps))), stay
-    for item in reversed(range(len(steps))):
-        if_held[:, item] = before[item] @ moves[item] @ later
-        later = steps[item] @ later
-    return if_held, before[-1][:, None]
+    def __init__(self, rival: Rival, sets: Sets, random: Random) -> None:
+        self.rival, self.length, self._lowest = rival, rival.length, rival.states[0]
+        self.keys = np.unique(sets.item_keys).astype(np.int64)
+        self._hashing, self._noise = random.spawn(2)
+        self.hashes = rival.hashes(len(self.keys), copy.deepcopy(self._hashing))
 
-
-def compare(options: argparse.Namespace) -> Checks:
-    """Settings are chosen on some seeds and measured on others, so that luck is not reported."""
-    random = np.random.default_rng(options.seed)
-    attacker = np.random.default_rng(options.seed + 1)
-    trial_runs = max(2, options.runs // 3)
-    for case in cases():
-        truth, lengths = case.truth, swept_lengths(case.set_size)
-        rows = []
-        for epsilon in EPSILONS:
-            blooms = [RRBloom(epsilon=epsilon, num_bits=length) for length in lengths]
-            trials = benchmark(
-                truth,
-                blooms,
-                runs=trial_runs,
-                seed=options.seed + 1,
-                threads=options.threads,
-                exposure=False,
+    def hasher(self) -> Any:
+        def symbols(sets: Sets, rows: slice) -> np.ndarray:
+            hashed = self.rival.hashed(
+                incidence(sets[rows], self.keys), copy.deepcopy(self._hashing)
             )
-            bloom: Any = max(trials, key=lambda trial: trial.quality.r10.mean).scheme
-            (result,) = benchmark(
-                truth, bloom, runs=options.runs, seed=options.seed, threads=options.threads
-            )
-            figures = _figures(bloom.guarantee.advantage, result.exposure.mean, result.quality)
-            rows.append([epsilon, "RRBloom", f"{bloom.num_bits:,}", *figures])
-            for name, (kind, keyword, values) in VARIANTS.items():
-                rivals = [
-                    kind(epsilon, length, **{keyword: value})
-                    for length in lengths[::2]
-                    for value in values
-                ]
-                best = max(rivals, key=lambda r: quality_of(r, truth, trial_runs, random).r10.mean)
-                quality = quality_of(best, truth, options.runs, random)
-                exposure = np.mean([exposure_of(best, truth, attacker) for _ in range(trial_runs)])
-                setting = f"{best.length:,}, {keyword}={getattr(best, keyword)}"
-                rows.append([epsilon, name, setting, *_figures(best.advantage, exposure, quality)])
-        print_table(
-            f"Rivals on {case.name} (lengths {lengths[0]} to {lengths[-1]:,}, {options.runs} runs)",
-            ["ε", "Sketch", "Best length", "Advantage", "Exposure", "R@10", "Approx"],
-            rows,
+            return hashed.astype(np.int64) - self._lowest
+
+        return symbols
+
+    def perturb(self, symbols: np.ndarray, _: Any) -> np.ndarray:
+        return self.rival.perturbed(symbols + self._lowest, self._noise) - self._lowest
+
+
+class Chains(Evidence):
+    """Bayes' rule where each item moves the state of one position."""
+
+    def __init__(self, mechanism: Any, items: Popularity, _: Sets) -> None:
+        rival = mechanism.rival
+        super().__init__(mechanism, len(rival.states))
+        bins, values, places = (
+            each[np.searchsorted(mechanism.keys, items.keys)] for each in mechanism.hashes
         )
+        self._order = np.lexsort((places, bins))
+        self._starts = np.searchsorted(bins[self._order], np.arange(rival.length + 1))
+        self._moves = np.array([rival.after(value) for value in values]) - rival.states[0]
+        self._empty = rival.empty - rival.states[0]
+
+    def likelihoods(self, seen: np.ndarray) -> np.ndarray:
+        rival = self.mechanism.rival
+        found = np.moveaxis(rival.likelihoods(seen[..., None] + rival.states[0]), -1, 0)
+        return np.ascontiguousarray(np.maximum(found / found.max(axis=0), 1e-12))
+
+    def updated(self, priors: np.ndarray, likelihoods: np.ndarray) -> np.ndarray:
+        return _chances(priors, likelihoods, self._order, self._starts, self._moves, self._empty)
+
+
+@numba.njit
+def _chances(priors, likelihoods, order, starts, moves, empty):
+    """The forward and backward pass over each position's items."""
+    (states, _, users), chances = likelihoods.shape, np.empty_like(priors)
+    for position in range(len(starts) - 1):
+        items = order[starts[position] : starts[position + 1]]
+        before = np.zeros((len(items) + 1, states, users))
+        before[0, empty] = 1
+        for i, item in enumerate(items):
+            for state in range(states):
+                for user in range(users):
+                    moved = before[i, state, user] * priors[item, user]
+                    before[i + 1, state, user] += before[i, state, user] - moved
+                    before[i + 1, moves[item, state], user] += moved
+        later = likelihoods[:, position].copy()
+        for i in range(len(items) - 1, -1, -1):
+            item, earlier = items[i], np.empty_like(later)
+            held, total = np.zeros(users), np.zeros(users)
+            for state in range(states):
+                for user in range(users):
+                    moved = priors[item, user] * later[moves[item, state], user]
+                    earlier[state, user] = moved + (1 - priors[item, user]) * later[state, user]
+                    held[user] += before[i, state, user] * moved
+                    total[user] += before[i, state, user] * earlier[state, user]
+            chances[item], later = held / total, earlier
+    return chances
+
+
+def exposure_of(rival: Rival, sets: Sets, splits: list[Split], random: Random) -> float:
+    """By the attacks of ``evaluation.exposure``, but for the regression, which is for filters."""
+    runs = (
+        split.by_attack(AsMechanism(rival, sets, random), random, rule=Chains) for split in splits
+    )
+    return float(np.mean([max(found.precision for found in each.values()) for each in runs]))
+
+
+def points_of(case: Case, options: argparse.Namespace) -> tuple[dict[str, list[Point]], Any]:
+    """Each sketch's settings, and one result that has the exposures without a sketch."""
+    truth, random = case.truth.everyone, np.random.default_rng(options.seed)
+    lengths = [2 ** (int(np.log2(case.set_size)) + step) for step in range(6)]
+    schemes = [RRBloom(epsilon=e, num_bits=n) for e, n in product(EPSILONS, lengths)]
+    schemes += [
+        kind(epsilon=epsilon, min_size=case.min_size, num_hashes=length)
+        for kind in (RRMinHash, NoisyMinHash)
+        for epsilon, length in product(MINHASH_EPSILONS, (16, 64, 256))
+    ]
+    points = defaultdict(list)
+    how = {"runs": options.runs, "seed": options.seed, "threads": options.threads}
+    for result in benchmark(truth, schemes, **how):
+        setting = result.scheme.epsilon, length_of(result)
+        found = Point(result.exposure.mean, result.everyone.r10.mean, *setting)
+        points[type(result.scheme).__name__].append(found)
+
+    splits = [Split(truth.sets, random) for _ in range(options.runs)]
+    for epsilon, length in product((2, 4, 8), lengths[:5]):
+        # A rival's variants differ in the estimator alone, so they expose the same.
+        for name, variants in (
+            ("DP-OPH-rand", [OnePermutation(epsilon, length // 2, 4 if epsilon < 4 else 16)]),
+            ("Sparse projection", [SparseProjection(epsilon, length, c) for c in (False, True)]),
+            ("Flipped parity", [FlippedParity(epsilon, 2 * length, c) for c in (False, True)]),
+        ):
+            recall = max(recall_of(rival, truth, options.runs, random) for rival in variants)
+            exposure = exposure_of(variants[0], truth.sets, splits, random)
+            points[name].append(Point(exposure, recall, epsilon, variants[0].length))
+    return points, result
+
+
+def frontier(points: list[Point]) -> list[Point]:
+    """The points that no other beats in both, from the least exposure up."""
+    kept: list[Point] = []
+    for point in sorted(points):
+        if not kept or point.recall > kept[-1].recall:
+            kept.append(point)
+    return kept
+
+
+def picture(options: argparse.Namespace) -> Checks:
+    shown = [case for case in cases() if case.name in ("Last.FM", "Online Retail")]
+    if not shown:
+        return {}
+    figure = Figure(figsize=(11, 5.2), layout="constrained")
+    panels = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
+    for case, axes in zip(shown, panels, strict=True):
+        points, result = points_of(case, options)
+        rows = []
+        for (name, own), marker in zip(points.items(), "osD^vP", strict=True):
+            exposures, recalls, *_ = zip(*frontier(own), strict=True)
+            (line,) = axes.plot(exposures, recalls, marker=marker, markersize=4, label=name)
+            axes.plot(*np.array(own).T[:2], marker, color=line.get_color(), alpha=0.3, markersize=3)
+            along = np.interp(LIMITS, exposures, recalls, left=np.nan, right=np.nan)
+            rows.append([name, *("" if np.isnan(value) else short(value) for value in along)])
+        mark_exposures(axes, result.exposure_baseline, result.ideal_search)
+        axes.plot(result.ideal_search, 1, "k*", markersize=12, clip_on=False)
+        axes.set(title=f"{case.name}, {len(case.truth.sets):,} users", xlim=(0, 1), ylim=(0, 1.03))
+        axes.set_xlabel("exposure (a measured lower bound)")
+        axes.grid(alpha=0.25)
+        title = f"{case.name}: R@10 over everyone along the line, by exposure ({options.runs} runs)"
+        print_table(title, ["Sketch", *LIMITS], rows)
+        print(
+            {
+                name: [tuple(np.round(p, 2).tolist()) for p in frontier(own)]
+                for name, own in points.items()
+            }
+        )  # DBG
+    panels[0].set_ylabel("R@10 over everyone")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
+    )
+    save_plot(figure, options.output / "recall-exposure.png")
     return {}
 
 
-def _figures(advantage: float, exposure: float, quality: Quality) -> list[str]:
-    recall = with_margin(quality.r10)
-    return [advantage_text(advantage), short(exposure), recall, short(quality.approx.mean)]
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, {"compare": compare}, runs=12)
+    run_parts(__doc__, {"picture": picture}, runs=3)

@@ -39,7 +39,7 @@ def true_similarities(sets: Sets) -> np.ndarray:
 def one_run(sets: Sets, true: np.ndarray, scheme: privann.RRBloom, seed: int) -> list[float]:
     """The figures of ``COLUMNS``."""
     items = np.split(sets.item_keys, sets.offsets[1:-1])
-    asking = np.flatnonzero(np.sort(true, axis=1)[:, -10] >= 0.1)
+    asking = np.arange(len(sets))
     scheme = with_seed(scheme, seed)
     index = privann.Index(scheme)
     with warnings.catch_warnings():
@@ -67,9 +67,10 @@ def one_run(sets: Sets, true: np.ndarray, scheme: privann.RRBloom, seed: int) ->
 def recall(options: argparse.Namespace) -> Checks:
     movielens = datasets.movielens_small()
     cases = [
-        ("Last.FM", datasets.lastfm(), 2, 512, 0.55),
+        ("Last.FM", datasets.lastfm(), 2, 512, 0.42),
         ("Last.FM", datasets.lastfm(), 4, 128, None),
-        ("MovieLens-small", movielens and datasets.at_least(movielens, 50), 2, 2048, 0.85),
+        ("Online Retail", datasets.online_retail(), 2, 1024, None),
+        ("MovieLens-small", movielens and datasets.at_least(movielens, 50), 2, 2048, 0.78),
         ("Generated groups of 12", small_groups(1800, 20), 2, 512, None),
     ]
     rows, checks = [], {}
@@ -87,7 +88,7 @@ def recall(options: argparse.Namespace) -> Checks:
         )
         if floor:
             checks[f"{name}: R@10 of at least {floor}"] = means[3] >= floor
-    print_table(f"R@10, over {options.runs} seeds", ["Data", *COLUMNS], rows)
+    print_table(f"R@10 over everyone, {options.runs} seeds", ["Data", *COLUMNS], rows)
     return checks
 
 

@@ -30,7 +30,8 @@ _PAPERS_RULE = (
 )
 _EXPOSURES = (
     "rare: the same without the 100 most popular items. The row for chance has the exposure of "
-    "popularity alone, and the row for the ideal search what a user's ten true neighbours give away."
+    "popularity alone, and the row for the ideal search what a user's ten true neighbours give "
+    "away."
 )
 
 

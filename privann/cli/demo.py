@@ -80,7 +80,7 @@ def _show_one_listener(index: "Index", truth: "GroundTruth") -> None:
 
 def _compare(schemes: list["Scheme"], truth: "GroundTruth") -> None:
     from privann.evaluation import benchmark, chance
-    from privann.evaluation.report import length_of
+    from privann.evaluation.report import length_of, recall_of
 
     results = benchmark(truth, schemes, query_by=["sketch", "shortlist"], runs=1)
     guessing = chance(truth).r10.mean
@@ -93,8 +93,8 @@ def _compare(schemes: list["Scheme"], truth: "GroundTruth") -> None:
                 f"{promise.epsilon:g}",
                 length_of(by_id),
                 rounded_up(promise.advantage),
-                reranked.quality.r10.mean,
-                by_id.quality.r10.mean,
+                recall_of(reranked).r10.mean,
+                recall_of(by_id).r10.mean,
                 by_id.exposure.mean if by_id.exposure else None,
             ]
         )

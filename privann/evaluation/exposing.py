@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from privann.evaluation.attacks import USUAL_BEST, KnownUsers, attacks, incidence
-from privann.evaluation.evidence import BLOCK_CELLS, Chances, Popularity, evidence_of
+from privann.evaluation.evidence import BLOCK_CELLS, Chances, Evidence, Popularity, evidence_of
 from privann.evaluation.truth import NEIGHBOURS
 from privann.privacy.source import NoiseSource
 from privann.schemes.mechanism import Mechanism
@@ -168,13 +168,18 @@ class Split:
         )
 
     def by_attack(
-        self, mechanism: Mechanism, random: np.random.Generator, *, thorough: bool = True
+        self,
+        mechanism: Mechanism,
+        random: np.random.Generator,
+        *,
+        thorough: bool = True,
+        rule: Callable[[Mechanism, Popularity, Sets], Evidence | None] = evidence_of,
     ) -> dict[str, Exposure]:
         """What each attack reaches on the same sketches, or only the usual best."""
         effort = self._effort
         positions = effort.filter_bits if mechanism.item_hashes is None else effort.minhash_symbols
         targets = self._targets[: max(positions // mechanism.length, effort.min_targets)]
-        evidence = evidence_of(mechanism, self._known.items, targets)
+        evidence = rule(mechanism, self._known.items, targets)
         if evidence is None:
             return {}
         symbols = mechanism.hasher()(targets, slice(0, len(targets)))

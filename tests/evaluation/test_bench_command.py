@@ -65,7 +65,9 @@ def test_json_has_every_combination_with_its_guarantee(bench, plays):
     assert all(row["r10_low"] <= row["r10"] <= row["r10_high"] for row in rows)
     assert {(row["users"], row["queries"]) for row in rows} == {(150, 30)}
     assert rows[0]["exposure_baseline"] < rows[4]["exposure"] < rows[5]["exposure"]
-    assert ",".join(rows[0]) == (
+    assert rows[0]["exposure_rare"] < rows[5]["exposure_rare"] < rows[5]["exposure"]
+    assert all(row["everyone_r10_low"] <= row["everyone_r10"] for row in rows)
+    assert ",".join(rows[0]).startswith(
         "mechanism,private,epsilon,delta,advantage,length,bytes,query_by,rank,runs,users,queries,k,"
         "r10,r10_low,r10_high,r50,r50_low,r50_high,r100,r100_low,r100_high,approx,approx_low,"
         "approx_high,recall,recall_low,recall_high,exposure,exposure_low,exposure_high,"
@@ -80,7 +82,7 @@ def test_the_three_formats_agree(bench, plays):
     sheet = list(csv.DictReader(io.StringIO(bench(plays, flags, "--format", "csv").out)))
     header, _, *lines = bench(plays, flags).out.splitlines()
     assert [float(row["recall"]) for row in sheet] == [row["recall"] for row in exact]
-    assert "advantage  exposure  R@10" in header
+    assert "advantage  exposure  rare   R@10" in header
     assert header.endswith("recall@5")
     for row, line in zip(exact, lines, strict=False):
         assert line.startswith(row["mechanism"])

@@ -98,7 +98,7 @@ def test_every_run_has_other_hashes_and_other_noise(truth, monkeypatch):
     monkeypatch.setattr(RRBloom, "sketch", recording)
     benchmark(truth, RRBloom(epsilon=2, num_bits=64, seed=1), runs=4, seed=0)
     hash_seeds, noise_seeds = map(set, zip(*seen, strict=True))
-    assert (len(hash_seeds), len(noise_seeds)) == (4, len(seen))
+    assert (len(hash_seeds), len(noise_seeds)) == (4, 8 if truth.held_out else 4)
 
 
 def test_a_seed_repeats_a_result_whatever_else_is_measured(truth):
@@ -140,3 +140,15 @@ def test_lastfm(data_dir):
     assert (len(truth.sets), len(truth)) == (1860, 1211)
     (result,) = benchmark(truth, RRBloom(epsilon=4, num_bits=512), runs=2, seed=0)
     assert 0.83 < result.quality.r10.mean < 0.91
+
+
+def test_everyone_counts_the_users_whom_the_papers_rule_leaves_out():
+    close = [
+        [*range(30), 100 + user, 100 + user // 2 * 2 + 1, 500 + user // 2] for user in range(20)
+    ]
+    lonely = [[*range(1000 * user, 1000 * user + 30), 900 + user // 2] for user in range(1, 181)]
+    scheme, sets = RRBloom(epsilon=4, num_bits=256), close + lonely
+    (found,) = benchmark(GroundTruth(sets), scheme, seed=0, exposure=False)
+    (unruled,) = benchmark(GroundTruth(sets, min_similarity=0), scheme, seed=0, exposure=False)
+    assert found.everyone == unruled.quality == unruled.everyone
+    assert found.everyone.r10.mean < 0.3 < 0.45 < found.quality.r10.mean

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from benchmarks import paper, rival_sketches, rivals, synthetic
 from privann import PrivannError, RRBloom, RRMinHash
 from privann.evaluation import GroundTruth, chance, exposure, listeners
+from privann.evaluation.exposing import Split
 
 RIVALS = [
     lambda epsilon, length: rival_sketches.OnePermutation(epsilon, length, buckets=16),
@@ -59,15 +60,18 @@ def test_an_item_moves_one_position_of_a_rival_by_its_stated_advantage(make):
 @pytest.mark.parametrize("make", RIVALS)
 def test_a_rival_finds_the_truth_without_noise_and_nothing_in_noise(make):
     truth, random = GroundTruth(listeners(200, 20), max_queries=80), np.random.default_rng(0)
-    assert rivals.quality_of(make(30, 96), truth, 2, random).r50.mean > 0.95
-    in_noise = rivals.quality_of(make(0.001, 96), truth, 8, random)
-    assert in_noise.approx.mean == pytest.approx(chance(truth).approx.mean, abs=0.03)
+    assert rivals.recall_of(make(30, 512), truth, 2, random) > 0.7
+    in_noise = rivals.recall_of(make(0.001, 96), truth, 8, random)
+    assert in_noise == pytest.approx(chance(truth).r10.mean, abs=0.03)
 
 
 @pytest.mark.parametrize("make", RIVALS)
 def test_a_rival_exposes_most_without_noise_and_the_baseline_in_noise(make):
-    truth, random = GroundTruth(listeners(200, 20), max_queries=10), np.random.default_rng(0)
+    sets, random = listeners(200, 20), np.random.default_rng(0)
+    splits = [Split(sets, random)]
     # DP-OPH-rand's empty bins give false symbols at any ε, so it stays well below 1.
-    assert rivals.exposure_of(make(30, 8192), truth, random) > 0.7
-    baseline = exposure(truth.sets, RRBloom(epsilon=1, num_bits=8), seed=0).baseline
-    assert rivals.exposure_of(make(0.001, 96), truth, random) == pytest.approx(baseline, abs=0.04)
+    assert rivals.exposure_of(make(30, 2048), sets, splits, random) > 0.7
+    baseline = exposure(sets, RRBloom(epsilon=1, num_bits=8), seed=0).baseline
+    assert rivals.exposure_of(make(0.001, 96), sets, splits, random) == pytest.approx(
+        baseline, abs=0.04
+    )

@@ -58,7 +58,7 @@ def test_programs_find_their_columns_first(run):
 
 def test_it_says_what_is_extrapolated_and_when_nothing_works(run):
     prose = " ".join(run("plan --epsilon 0.5 --set-size 20 --num-users 1000000").out.split())
-    assert "Recall among 1,000,000 users is an extrapolation" in prose
+    assert "The figures for 1,000,000 users are an extrapolation" in prose
     assert "No setting is recommended" in prose
     printed = run(f"{PLAN} --max-exposure 0.01 --format json")
     assert json.loads(printed.out) == []

@@ -6,7 +6,7 @@ import pytest
 
 import privann
 from privann import PrivacyWarning, PrivannError, RRBloom
-from privann.evaluation import GroundTruth, benchmark, listeners
+from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
 from privann.evaluation.planning.choice import Curve, Point, choose
 from privann.evaluation.planning.population import sampled_population
 from privann.evaluation.planning.simulation import Simulation
@@ -45,7 +45,7 @@ def test_the_first_three_options_spend_the_whole_budget(generous):
 def test_without_a_limit_most_of_the_recall_is_had_for_far_less_exposure(generous):
     option, utmost = recommended(generous), generous[2]
     assert option.recall > 0.7 * utmost.recall
-    assert option.exposure < utmost.exposure - 0.3
+    assert option.exposure < utmost.exposure - 0.2
     assert (option.generated, option.num_users, option.measured_users) == (True, FEW, FEW)
     cautious, *_, boldest = generous[3:]
     assert cautious.exposure < option.exposure < boldest.exposure
@@ -76,8 +76,8 @@ def test_a_limit_on_exposure_holds_on_fresh_seeds_and_is_used_up():
     option = recommended(options)
     assert option.recall == max(other.recall for other in options)
     (fresh,) = benchmark(GroundTruth(sample), option.scheme, runs=12, seed=2)
-    assert 0.46 < fresh.exposure.mean < 0.52
-    assert fresh.quality.r10.mean == pytest.approx(option.recall, abs=0.04)
+    assert 0.43 < fresh.exposure.mean <= 0.5
+    assert fresh.everyone.r10.mean == pytest.approx(option.recall, abs=0.04)
 
 
 def test_a_limit_below_what_popularity_gives_away_leaves_nothing():
@@ -160,10 +160,31 @@ def test_the_chosen_length_is_near_the_best_on_last_fm(data_dir, epsilon):
     assert chosen.quality.r10.mean >= 0.9 * max(other.quality.r10.mean for other in others)
 
 
-def test_the_recommendation_on_last_fm(data_dir):
+@pytest.mark.parametrize("users", [1860, 300])
+def test_the_limit_holds_on_all_of_last_fm(data_dir, users):
     sets = privann.read_sets(data_dir / "hetrec-lastfm-2k" / "user_artists.dat", top=20)
     sets = sets[sets.sizes == 20]
-    option = recommended(on_sample(sets, epsilon=4, max_exposure=0.4))
+    option = recommended(on_sample(sets[:users], epsilon=4, max_exposure=0.5, num_users=1860))
     (fresh,) = benchmark(GroundTruth(sets), option.scheme, seed=2)
-    assert fresh.quality.r10.mean >= 0.66
-    assert fresh.exposure.mean <= 0.42
+    assert 0.4 < fresh.exposure.mean <= 0.5
+    assert fresh.everyone.r10.mean == pytest.approx(option.recall, abs=0.03 if users > 300 else 0.1)
+
+
+def test_a_plan_allows_for_an_attacker_who_knows_more_users():
+    everyone = listeners(2400, 20)
+    option = recommended(on_sample(everyone[:300], epsilon=4, max_exposure=0.6, num_users=2400))
+    few, many = (
+        benchmark(GroundTruth(sets, max_queries=10), option.scheme, seed=2)[0].exposure.mean
+        for sets in (everyone[:300], everyone)
+    )
+    assert few + 0.03 < many <= 0.6
+    assert option.exposure == pytest.approx(many, abs=0.04)
+    assert not option.too_few_users
+
+
+@pytest.mark.parametrize("sample", [listeners(80, 20), small_groups(4000, 20)[::10]])
+def test_a_sample_that_is_too_small_to_tell_is_named(sample):
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        options = privann.plan(epsilon=4, sample=sample, num_users=4000, seed=0)
+    assert any("too small to tell" in str(warning.message) for warning in caught)
+    assert recommended(options).too_few_users

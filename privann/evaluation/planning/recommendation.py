@@ -37,8 +37,8 @@ class Recommendation:
         measured_users: how many were simulated. If they are fewer, both are extrapolated.
         generated: whether they were generated listeners, for want of a sample.
         exposure_rare, ideal_search: as ``rare`` and ``ideal_search`` of ``evaluation.exposure``.
-        exposure_margin: how much higher ``exposure`` may be with other seeds and other such users.
-            A plan keeps that much room below its limit.
+        exposure_margin: how much higher ``exposure`` may be with other seeds, and with the users
+            who were not simulated. A plan keeps that much room below its limit.
         too_few_users: whether the simulated users are too few to tell the exposure among
             ``num_users``. It may then be higher than stated.
 

@@ -26,7 +26,7 @@ from privann.support.threads import thread_count
 _SAMPLE_RUNS, _GENERATED_RUNS = 6, 2
 _ATTACKED_USERS = 3000  # over all runs, so that a small sample gets more of them
 _MOST_ATTACKS = 20
-_STANDARD_ERRORS = 2.5
+_STANDARD_ERRORS, _LEAST_MARGIN = 2.5, 0.012
 _USER_DEVIATION = 0.25  # of one user's share of right guesses
 _FADING = 0.9  # each doubling of the known users teaches this much of what the last one did
 _FEWEST_TO_EXTRAPOLATE = 200
@@ -41,7 +41,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         precision, baseline, rare, ideal_search: as in ``Exposure``.
-        margin: how much higher ``precision`` may be with other seeds and other such users.
+        margin: how much higher ``precision`` may be with other seeds, and the users not simulated.
         doubtful: whether too few users were simulated to tell.
     """
 
@@ -66,7 +66,8 @@ class Simulation:
         self._splits: dict[tuple[int, int], Split] = {}
         self._recalls: dict[tuple[Setting, Way, int], float] = {}
         self._attacked: dict[tuple[Setting, int, int], dict[str, Exposure]] = {}
-        self.least_margin = _STANDARD_ERRORS * _USER_DEVIATION / math.sqrt(len(truth.sets))
+        by_sampling = _USER_DEVIATION * math.sqrt(1 / len(truth.sets) - 1 / population.num_users)
+        self.least_margin = max(_STANDARD_ERRORS * by_sampling, _LEAST_MARGIN)
         crowding = (len(truth.sets) - 1) / (population.num_users - 1)
         self.chance = chance(truth).r10.mean * crowding
 
