@@ -22,7 +22,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled: Any = helper(function)
     # There may be no such folder, or Numba's internals may have changed. Either costs only time.
     with suppress(Exception):
-        from privann.support.kernel_cache import CarefulCache
+        from privann.support.kernel_cache import CarefulCache, version_of
 
+        function.__qualname__ += f"_{version_of(function)}"  # it names the cache files
         compiled._cache = CarefulCache(function)  # noqa: SLF001 - Numba has no public hook
     return compiled

@@ -3,44 +3,67 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core.caching import FunctionCache
 
 _LOADS_WITH_RUNTIME_ALONE = {(0, 68)}
 
 
-class CarefulCache(FunctionCache):
-    """What ``cache=True`` installs, without three of its faults.
+def version_of(function: Callable[..., Any]) -> str:
+    """A digest of all that a kernel's machine code depends on, but for its argument types.
 
-    Numba watches only the kernel's own file, and would keep an old helper after an upgrade. It lets
-    a full disk or a damaged cache stop the program. And two processes that fill the cache at once
-    can file one's code under the other's argument types.
-
-    If a release of Numba works otherwise than is assumed here, nothing is loaded from the cache.
+    It goes into the names of the cache files. Numba alone watches only the kernel's own file. It
+    also writes its index before the code and uses file names again, so that a failed write can
+    leave a new index pointing at old code.
     """
+    files, constants = set(), []
+    waiting = [function.__globals__]
+    while waiting:
+        names = waiting.pop()
+        if names["__file__"] not in files:
+            files.add(names["__file__"])
+            compiled = [v for v in names.values() if type(v).__module__.startswith("numba.")]
+            waiting += [v.__wrapped__.__globals__ for v in compiled if hasattr(v, "__wrapped__")]
+            constants += [f"{k}={v}" for k, v in names.items() if isinstance(v, int | float)]
+    parts = [_compiler(), *sorted(constants), *map(_digest_of, sorted(files))]
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:16]
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._function = function
-        self._key_was_asked = False
 
-    def _index_key(self, *arguments: Any) -> Any:
-        self._key_was_asked = True
-        sources = b"".join(Path(name).read_bytes() for name in sorted(_sources_of(self._function)))
-        return super()._index_key(*arguments), hashlib.sha256(sources).hexdigest()
+@cache
+def _compiler() -> str:
+    config: Any = numba.config
+    processor = config.CPU_NAME or binding.get_host_cpu_name()
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return f"{numba.__version__} {processor} {features}"
+
+
+@cache
+def _digest_of(file: str) -> str:
+    return hashlib.sha256(Path(file).read_bytes()).hexdigest()
+
+
+class CarefulCache(FunctionCache):
+    """What ``cache=True`` installs, without two faults for which Numba has no public remedy.
+
+    It lets a full disk or a damaged cache stop the program. And two processes that fill the cache
+    at once can file one's code under the other's argument types.
+    """
 
     def load_overload(self, signature: Any, *more: Any, **named: Any) -> Any:
         try:
             found = self._load(signature, *more, **named)
-            fits = found and tuple(found.signature.args) == tuple(signature)
+            return found if found and tuple(found.signature.args) == tuple(signature) else None
         except Exception:  # noqa: BLE001 - unpickling damaged bytes can raise anything
             with suppress(Exception):
                 self.flush()
             return None
-        return found if fits and self._key_was_asked else None
 
     def _load(self, signature: Any, context: Any) -> Any:
         """Numba first imports its whole compiler and scipy.linalg, which outlasts a short command.
@@ -58,16 +81,3 @@ class CarefulCache(FunctionCache):
     def save_overload(self, *arguments: Any, **named: Any) -> None:
         with suppress(Exception):
             super().save_overload(*arguments, **named)
-
-
-def _sources_of(function: Callable[..., Any]) -> set[str]:
-    """The file of a function, and those of all helpers and intrinsics that it can reach."""
-    files = set()
-    waiting = [function.__globals__]
-    while waiting:
-        names = waiting.pop()
-        if names["__file__"] not in files:
-            files.add(names["__file__"])
-            compiled = [v for v in names.values() if type(v).__module__.startswith("numba.")]
-            waiting += [v.__wrapped__.__globals__ for v in compiled if hasattr(v, "__wrapped__")]
-    return files

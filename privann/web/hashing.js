@@ -21,7 +21,7 @@ export function keyOf(value, role) {
   }
   ensure(text || role === "item", code, "an id is empty; give every user an id");
   ensure(
-    text.isWellFormed(),
+    !/\p{Surrogate}/u.test(text),
     code,
     `an ${role} has a lone surrogate; cut text at whole characters`,
   );

@@ -97,7 +97,8 @@ async function transact(mode, act) {
 function files(given) {
   const { process } = /** @type {any} */ (globalThis);
   const fs = process?.getBuiltinModule?.("fs")?.promises;
-  ensure(fs, "storage", "there is neither IndexedDB nor Node 20.16 to keep a sketch; pass storage");
+  const remedy = "use Node 20.16, 22.3 or later (not 21), or pass storage";
+  ensure(fs, "storage", `there is neither IndexedDB nor a file system to keep a sketch; ${remedy}`);
   const state =
     process.env.XDG_STATE_HOME || `${process.getBuiltinModule("os").homedir()}/.local/state`;
   const folder = given ?? `${state}/privann`;

@@ -9,9 +9,12 @@ const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, mil
 
 /** One spelling of an address, since it names a ledger. @param {string | URL} url @param {string} [page] */
 export function addressOf(url, page) {
-  if (!URL.canParse(url, page)) return;
-  const { protocol, origin, pathname } = new URL(url, page);
-  if (/^https?:$/.test(protocol)) return origin + pathname.replace(/\/*$/, "/");
+  try {
+    const { protocol, origin, pathname } = new URL(url, page);
+    if (/^https?:$/.test(protocol)) return origin + pathname.replace(/\/*$/, "/");
+  } catch {
+    // It is no address, which the caller reports.
+  }
 }
 
 /**

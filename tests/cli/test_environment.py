@@ -103,3 +103,32 @@ check()
 """
     printed = run_python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
     assert printed == ["42 0", "42 1", "42 0", "42 0"]
+
+
+def test_a_failed_write_of_the_kernel_cache_never_brings_back_old_code(tmp_path):
+    def answer(value, prelude=""):
+        (tmp_path / "helping.py").write_text(
+            f"from privann.support.jit import helper\n@helper\ndef inner():\n    return {value}\n"
+        )
+        (tmp_path / "asking.py").write_text(
+            "from helping import inner\nfrom privann.support.jit import kernel\n"
+            f"@kernel\ndef outer():\n    return inner()\n# {value}"
+        )
+        code = f"{prelude}\nimport asking\nprint(asking.outer())"
+        settings = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+        return int(run_python(code, tmp_path, **settings))
+
+    # The index of the cache is smaller than this, and the machine code is larger.
+    full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))"
+    assert answer(1) == 1
+    assert answer(22, full_disk) == 22
+    assert (
+        int(
+            run_python(
+                "import asking; print(asking.outer())",
+                tmp_path,
+                NUMBA_CACHE_DIR=str(tmp_path / "cache"),
+            )
+        )
+        == 22
+    )

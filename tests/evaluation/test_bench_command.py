@@ -83,7 +83,7 @@ def test_the_three_formats_agree(bench, plays):
     header, _, *lines = bench(plays, flags).out.splitlines()
     assert [float(row["recall"]) for row in sheet] == [row["recall"] for row in exact]
     assert "advantage  exposure  rare   R@10" in header
-    assert header.endswith("recall@5")
+    assert header.split()[-3:] == ["recall@5", "close", "R@10"]
     for row, line in zip(exact, lines, strict=False):
         assert line.startswith(row["mechanism"])
         assert line[header.index("R@10") :].startswith(f"{row['r10']:.3f}")

@@ -60,7 +60,7 @@ def test_an_item_moves_one_position_of_a_rival_by_its_stated_advantage(make):
 @pytest.mark.parametrize("make", RIVALS)
 def test_a_rival_finds_the_truth_without_noise_and_nothing_in_noise(make):
     truth, random = GroundTruth(listeners(200, 20), max_queries=80), np.random.default_rng(0)
-    assert rivals.recall_of(make(30, 512), truth, 2, random) > 0.7
+    assert rivals.recall_of(make(30, 96), truth, 2, random) > 0.7
     in_noise = rivals.recall_of(make(0.001, 96), truth, 8, random)
     assert in_noise == pytest.approx(chance(truth).r10.mean, abs=0.03)
 

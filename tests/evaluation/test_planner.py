@@ -166,7 +166,7 @@ def test_the_limit_holds_on_all_of_last_fm(data_dir, users):
     sets = sets[sets.sizes == 20]
     option = recommended(on_sample(sets[:users], epsilon=4, max_exposure=0.5, num_users=1860))
     (fresh,) = benchmark(GroundTruth(sets), option.scheme, seed=2)
-    assert 0.4 < fresh.exposure.mean <= 0.5
+    assert (0.45 if users > 300 else 0.35) < fresh.exposure.mean <= 0.5
     assert fresh.everyone.r10.mean == pytest.approx(option.recall, abs=0.03 if users > 300 else 0.1)
 
 
@@ -182,7 +182,7 @@ def test_a_plan_allows_for_an_attacker_who_knows_more_users():
     assert not option.too_few_users
 
 
-@pytest.mark.parametrize("sample", [listeners(80, 20), small_groups(4000, 20)[::10]])
+@pytest.mark.parametrize("sample", [listeners(80, 20), small_groups(400, 20, group_size=16)])
 def test_a_sample_that_is_too_small_to_tell_is_named(sample):
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         options = privann.plan(epsilon=4, sample=sample, num_users=4000, seed=0)

@@ -11,7 +11,7 @@ from privann import MinHash, NoisyMinHash, PrivacyWarning, RRBloom, RRMinHash
 from privann.privacy import laplace_sampler
 from privann.privacy.discrete_laplace import DiscreteLaplace
 from privann.privacy.randomized_response import RandomizedResponse
-from privann.privacy.source import NoiseSource
+from privann.privacy.source import NoiseSource, WholeWordSource
 from privann.schemes.scheme import mechanism_of
 from tests import reference
 from tests.helpers import one_of_each, run_python, seeded_sketch
@@ -151,3 +151,27 @@ def test_seeded_laplace_noise_does_not_depend_on_the_threads():
     one, three = (seeded_sketch(scheme, sets, threads=n).to_numpy() for n in (1, 3))
     assert np.array_equal(one, three)
     assert len(np.unique(one, axis=0)) == len(sets)
+
+
+class Scripted(NoiseSource):
+    """Gives the same word at every position."""
+
+    def __init__(self, word):
+        self.word = word
+
+    def words(self, count):
+        return np.full(count, self.word, np.uint32)
+
+    def split_words(self, count):
+        return WholeWordSource.split_words(self, count)
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 6, 20])
+def test_every_bit_flips_for_exactly_the_words_below_the_threshold(epsilon):
+    noise = RandomizedResponse(epsilon)
+    threshold = math.ceil(2**32 / (math.exp(epsilon) + 1))
+    for length in range(1, 140):
+        bits = np.zeros((1, length), np.uint8)
+        for flip in (noise.flip_bits, noise.apply):
+            assert flip(bits, Scripted(threshold - 1)).all()
+            assert not flip(bits, Scripted(threshold)).any()
