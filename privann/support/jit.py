@@ -24,6 +24,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(Exception):
         from privann.support.kernel_cache import CarefulCache, version_of
 
-        function.__qualname__ += f"_{version_of(function)}"  # it names the cache files
+        function.__qualname__ = f"{function.__name__}_{version_of(function)}"  # names the files
         compiled._cache = CarefulCache(function)  # noqa: SLF001 - Numba has no public hook
     return compiled

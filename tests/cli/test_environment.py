@@ -114,21 +114,13 @@ def test_a_failed_write_of_the_kernel_cache_never_brings_back_old_code(tmp_path)
             "from helping import inner\nfrom privann.support.jit import kernel\n"
             f"@kernel\ndef outer():\n    return inner()\n# {value}"
         )
-        code = f"{prelude}\nimport asking\nprint(asking.outer())"
+        return answer_again(prelude)
+
+    def answer_again(prelude=""):
+        code = f"import sys; sys.path.insert(0, sys.argv[1])\n{prelude}\nimport asking"
         settings = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
-        return int(run_python(code, tmp_path, **settings))
+        return int(run_python(f"{code}\nprint(asking.outer())", tmp_path, **settings))
 
     # The index of the cache is smaller than this, and the machine code is larger.
     full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))"
-    assert answer(1) == 1
-    assert answer(22, full_disk) == 22
-    assert (
-        int(
-            run_python(
-                "import asking; print(asking.outer())",
-                tmp_path,
-                NUMBA_CACHE_DIR=str(tmp_path / "cache"),
-            )
-        )
-        == 22
-    )
+    assert [answer(1), answer(22, full_disk), answer_again()] == [1, 22, 22]

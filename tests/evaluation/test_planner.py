@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import privann
@@ -182,7 +183,12 @@ def test_a_plan_allows_for_an_attacker_who_knows_more_users():
     assert not option.too_few_users
 
 
-@pytest.mark.parametrize("sample", [listeners(80, 20), small_groups(400, 20, group_size=16)])
+def few_of_each_group():
+    some = small_groups(4000, 20)[np.random.default_rng(0).permutation(4000)[:400]]
+    return [[*keys, -1 - n % 20] for n, keys in enumerate(some.item_keys.reshape(-1, 20).tolist())]
+
+
+@pytest.mark.parametrize("sample", [listeners(80, 20), few_of_each_group()])
 def test_a_sample_that_is_too_small_to_tell_is_named(sample):
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         options = privann.plan(epsilon=4, sample=sample, num_users=4000, seed=0)
