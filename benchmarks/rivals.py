@@ -22,7 +22,7 @@ from privann import NoisyMinHash, RRBloom, RRMinHash, Sets
 from privann.evaluation import GroundTruth, benchmark
 from privann.evaluation.attacks import incidence
 from privann.evaluation.evidence import Evidence, Popularity
-from privann.evaluation.exposing import Split
+from privann.evaluation.exposing import Effort, Split
 from privann.evaluation.measures import answer_depth, measured, quality_of_runs
 from privann.evaluation.plots import mark_exposures
 from privann.evaluation.report import length_of
@@ -30,6 +30,7 @@ from privann.evaluation.report import length_of
 EPSILONS = (1, 2, 3, 4, 8)
 MINHASH_EPSILONS = (8, 32, 128)  # below 8 they are at chance
 LIMITS = (0.3, 0.4, 0.5, 0.6, 0.7)
+RIVAL_EFFORT = Effort(filter_bits=0, min_targets=400)  # their rule is slow, so fewer are attacked
 
 
 class Point(NamedTuple):
@@ -152,8 +153,8 @@ def points_of(case: Case, options: argparse.Namespace) -> tuple[dict[str, list[P
         found = Point(result.exposure.mean, result.everyone.r10.mean, *setting)
         points[type(result.scheme).__name__].append(found)
 
-    splits = [Split(truth.sets, random) for _ in range(options.runs)]
-    for epsilon, length in product((2, 4, 8), lengths[:5]):
+    splits = [Split(truth.sets, random, RIVAL_EFFORT) for _ in range(options.runs)]
+    for epsilon, length in product((2, 4, 8), lengths[:5:2]):
         # A rival's variants differ in the estimator alone, so they expose the same.
         for name, variants in (
             ("DP-OPH-rand", [OnePermutation(epsilon, length // 2, 4 if epsilon < 4 else 16)]),
@@ -197,12 +198,6 @@ def picture(options: argparse.Namespace) -> Checks:
         axes.grid(alpha=0.25)
         title = f"{case.name}: R@10 over everyone along the line, by exposure ({options.runs} runs)"
         print_table(title, ["Sketch", *LIMITS], rows)
-        print(
-            {
-                name: [tuple(np.round(p, 2).tolist()) for p in frontier(own)]
-                for name, own in points.items()
-            }
-        )  # DBG
     panels[0].set_ylabel("R@10 over everyone")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
@@ -212,4 +207,4 @@ def picture(options: argparse.Namespace) -> Checks:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"picture": picture}, runs=3)
+    run_parts(__doc__, {"picture": picture}, runs=2)
