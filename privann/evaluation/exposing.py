@@ -27,7 +27,6 @@ GUESSES = 10
 POPULAR = 100  # so many of the most popular items are not rare
 
 _PSEUDOCOUNT = 0.1
-_MAX_TARGETS = 2000
 _MAX_VOTING_WORK = 1 << 32  # attacked users times the items of all known ones
 
 
@@ -38,17 +37,18 @@ class Effort(NamedTuple):
         items: so many of the most popular may be guessed.
         filter_bits, minhash_symbols: of all attacked users together. A symbol costs more, since it
             speaks of many items.
-        min_targets: so many users are attacked at any length.
+        min_targets, max_targets: the bounds on the attacked users, at any length.
     """
 
     items: int = 1 << 16
     filter_bits: int = 1 << 21
     minhash_symbols: int = 1 << 17
     min_targets: int = 100
+    max_targets: int = 2000
 
 
 FULL = Effort()
-QUICK = Effort(items=1 << 12, filter_bits=1 << 19, min_targets=25)
+QUICK = Effort(items=1 << 12, filter_bits=1 << 19, min_targets=25, max_targets=500)
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ class Split:
         most = max(_MAX_VOTING_WORK // max(others.offsets[-1], 1), effort.min_targets)
         self._effort = effort
         self._known = KnownUsers(others, _popularity(sets, others, effort.items, random))
-        self._targets = sets[order[half:][: min(most, _MAX_TARGETS)]]
+        self._targets = sets[order[half:][: min(most, effort.max_targets)]]
         self._held = incidence(self._targets, self._known.items.keys)
 
     def exposure(self, mechanism: Mechanism, random: np.random.Generator) -> Exposure | None:
