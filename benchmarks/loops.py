@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from privann.search.engines.simd import INT64, call, spread
-from privann.search.engines.simd_columns import Logic
+from privann.search.engines.sliced.adders import Logic
 from privann.support.jit import helper
 
 LAPS = 5_000_000

@@ -59,7 +59,7 @@ def query(
     from privann.schemes.encoding import require_hashable
     from privann.schemes.scheme import mechanism_of, require_same
     from privann.search.index import rows_of
-    from privann.search.streaming import in_batches
+    from privann.search.neighbors import in_batches
     from privann.storage.files import is_reports
 
     if sum(map(bool, (ids, sketches, sets, everyone))) != 1:

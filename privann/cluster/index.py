@@ -9,12 +9,12 @@ from privann.cluster.repeats import require_no_repeats
 from privann.cluster.searching import ShardSearch, shard_request
 from privann.schemes.scheme import Scheme, hash_queries
 from privann.schemes.sketches import Sketches
-from privann.search.gathering import path_list
 from privann.search.index import checked_queries
 from privann.search.neighbors import Neighbors
 from privann.search.request import Request, SearchOptions
 from privann.search.reranking.making import shortlists_of
 from privann.search.reranking.shortlist import Shortlist
+from privann.search.rows import path_list
 from privann.sets.ids import Ids, UserId
 from privann.sets.types import SetsLike
 from privann.support.errors import BadValueError, plural

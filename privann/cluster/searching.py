@@ -1,7 +1,11 @@
-"""Asking all shards, a batch of queries at a time."""
+"""Asking all shards, a batch of queries at a time.
+
+A score depends on two sketches alone and the order of ties on ids alone. So whoever is among the
+best k of the whole is among the best k of their shard.
+"""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,13 +13,12 @@ import numpy as np
 
 from privann.cluster import shard
 from privann.cluster.keeper import Keeper
-from privann.cluster.merging import merged
 from privann.schemes.codecs import Packed
 from privann.schemes.scheme import Scheme, mechanism_of
-from privann.search.neighbors import Neighbors
+from privann.search.neighbors import Neighbors, Results, Strangers, best_first
 from privann.search.request import Request, SearchOptions
-from privann.search.results import Results, Strangers
 from privann.search.store import unknown_ids
+from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
 from privann.support.errors import StateError
 from privann.support.progress import progress
@@ -127,3 +130,19 @@ class ShardSearch:
             return min(most, _THRESHOLD_BATCH)
         results = sum(min(request.k, summary.count) for summary in self.summaries)
         return min(most, _BATCH_RESULTS // max(results, 1))
+
+
+def merged(by_shard: Sequence[Results], k: int | None, own: Ids | None) -> Results:
+    """The best k for each query, leaving out the query's ``own`` id if there are such."""
+    count = len(by_shard[0].counts)
+    pool = Results.joined(by_shard)
+    query = pool.asking % count
+    order = best_first(pool.scores, pool.ids.keys)
+    if own is not None:
+        order = order[pool.ids.keys[order] != own.keys[query[order]]]
+    order = order[np.argsort(query[order], kind="stable")]
+    counts = np.bincount(query[order], minlength=count)
+    if k is not None and k < len(order):
+        order = order[np.arange(len(order)) - offsets_of(counts)[query[order]] < k]
+        counts = np.minimum(counts, k)
+    return pool.taking(order, counts)

@@ -19,8 +19,8 @@ from privann.schemes.codecs import Packed
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.sketches import Sketches
 from privann.search.index import Index, rows_of
+from privann.search.neighbors import Results
 from privann.search.request import Request
-from privann.search.results import Results
 from privann.sets.ids import Ids
 from privann.storage.contents import Arrays
 from privann.support.errors import PrivannError, StateError
@@ -150,7 +150,7 @@ def neighbors(
     if prior and not index.has_prior:  # shards never change, so neither does their prior
         rows_of(index).adopt_prior(prior)
     queries = Sketches(index.scheme, Ids(np.arange(len(packed))), packed)
-    found = rows_of(index).search(queries, noisy, request)
+    found = rows_of(index).search(queries, request, noisy)
     return found.results, found.strangers.searched
 
 

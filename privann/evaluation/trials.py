@@ -12,9 +12,9 @@ from privann.schemes.estimator import Floats
 from privann.schemes.scheme import Scheme, hash_queries, mechanism_of, with_seed
 from privann.schemes.sketches import Sketches
 from privann.search.index import Index
+from privann.search.neighbors import Results
 from privann.search.request import Rank, SearchOptions
 from privann.search.reranking.shortlist import reranked
-from privann.search.results import Results
 from privann.sets.batch import Sets
 from privann.sets.ids import Ids
 from privann.support.errors import PrivacyWarning

@@ -1,1 +1,1 @@
-"""The index: storage in FAISS, two engines that find candidates, and the exact ranking."""
+"""The index. ``query.search`` is the way of one query, and the place to start reading."""

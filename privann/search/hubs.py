@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Floats
+from privann.search.neighbors import best_first
 from privann.search.request import Request
-from privann.search.results import best_first
 from privann.search.rows import LockedRows
 from privann.sets.ids import Ids, tie_order
 

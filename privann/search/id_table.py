@@ -1,41 +1,37 @@
 """The ids of an index, and the way from an id to its row."""
 
-from itertools import repeat
-from typing import Any, NamedTuple
+import secrets
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privann.sets.ids import Ids
+from privann.sets.keys import mix64
 from privann.support.threads import spans
 
-_FEWEST_TO_MERGE = 1024
-
-
-class _Lookup(NamedTuple):
-    """The first rows sorted by key, and a dictionary from key to row for those that follow."""
-
-    keys: NDArray[np.int64]
-    rows: NDArray[np.intp]
-    recent: dict[int, int]
-
-    @property
-    def covered(self) -> int:
-        return len(self.rows) + len(self.recent)
+_EMPTY, _DELETED = -1, -2
+_MAX_LOAD = 0.7
+_BLOCK = 1 << 16
 
 
 class IdTable:
-    """A growing column of ids with distinct keys.
+    """A column of ids with distinct keys, and a hash table of their rows.
 
-    A dictionary of ten million ids would be larger than their sketches. So most ids are found by
-    binary search, and only recent ones are in a dictionary, until they are many enough to merge.
-    Nothing is sorted before an id is looked up. Rows are never overwritten: ``ids`` stays valid.
+    A dictionary of ten million ids would be larger than their sketches, so the hash table is one
+    array of row numbers, probed linearly. It is built when an id is first looked up. Its hash is
+    salted, so that nobody can choose ids that crowd it.
     """
 
-    def __init__(self, ids: Ids | None = None, lookup: _Lookup | None = None) -> None:
+    def __init__(self, ids: Ids | None = None) -> None:
         self._buffer = Ids(np.empty(0, np.int64)) if ids is None else ids
         self._count = len(self._buffer)
-        self._lookup = lookup or _Lookup(np.empty(0, np.int64), np.empty(0, np.intp), {})
+        self._salt = np.uint64(secrets.randbits(64))
+        self._slots: NDArray[np.signedinteger] | None = None
+        self._deleted = 0  # slots that are marked so
+        self._removed = 0  # rows, ever
+        self._arrivals: NDArray[np.int64] | None = None  # kept once rows have moved
         self.all_integers = self._buffer.all_integers()
 
     def __len__(self) -> int:
@@ -43,25 +39,26 @@ class IdTable:
 
     @property
     def ids(self) -> Ids:
+        """By row. It is a view, valid until the next removal."""
         return self._buffer[: self._count]
 
     @property
     def keys(self) -> NDArray[np.int64]:
         return self._buffer.keys[: self._count]
 
+    def order(self) -> NDArray[np.intp]:
+        """The rows in the order in which they were added."""
+        if self._arrivals is None:
+            return np.arange(self._count)
+        return np.argsort(self._arrivals[: self._count], kind="stable")
+
     def rows_by_key(self, ids: Ids) -> NDArray[np.intp]:
         """The row that has each id's key, or −1."""
         rows = np.full(len(ids), -1, np.intp)
-        lookup = self._current_lookup()
-        for block in spans(len(ids), 1 << 18):
-            wanted = ids.keys[block]
-            if lookup.recent:
-                rows[block] = list(map(lookup.recent.get, wanted.tolist(), repeat(-1)))
-            if len(lookup.keys):
-                ascending = np.argsort(wanted)  # neighbouring searches share their cache lines
-                places = np.searchsorted(lookup.keys[:-1], wanted[ascending])
-                hit = lookup.keys[places] == wanted[ascending]
-                rows[block][ascending[hit]] = lookup.rows[places[hit]]
+        if self._count:
+            slots = self._hash_table()
+            for some in spans(len(ids), _BLOCK):
+                rows[some] = slots[self._places(slots, ids.keys[some])]
         return rows
 
     def rows_of(self, ids: Ids) -> NDArray[np.intp]:
@@ -85,36 +82,81 @@ class IdTable:
         if placed is not None or ids.placed is not None:
             placed = _with_room(self._buffer.placed_column(), start, len(keys))
             placed[start:stop] = ids.placed_column()
+        if self._arrivals is not None:
+            self._arrivals = _with_room(self._arrivals, start, len(keys))
+            self._arrivals[start:stop] = np.arange(start, stop) + self._removed
         self._buffer = Ids(keys, texts, placed)
-        self._count = stop
+        slots, self._slots = self._slots, None  # until they are whole again
+        if slots is not None and stop + self._deleted <= _MAX_LOAD * len(slots):
+            self._insert(slots, start, stop)
+        else:
+            slots = None
+        self._count, self._slots = stop, slots
         self.all_integers = self.all_integers and ids.all_integers()
 
-    def keeping(self, kept: NDArray[np.bool_]) -> "IdTable":
-        """A table of the marked rows alone."""
-        keys, rows, _ = self._lookup
-        new_rows = np.cumsum(kept) - 1
-        staying = kept[rows]
-        lookup = _Lookup(keys[staying], new_rows[rows[staying]], {})
-        return IdTable(self.ids[kept], lookup)
+    def removal(
+        self, rows: NDArray[np.intp], gaps: NDArray[np.intp], last: NDArray[np.intp]
+    ) -> Callable[[], None]:
+        """A function that erases ``rows``, and moves the ``last`` rows into the ``gaps``.
 
-    def _current_lookup(self) -> _Lookup:
-        """Catch up with ``append``. Searches that do so at once all come to the same result."""
-        lookup = self._lookup
-        keys = self.ids.keys
-        settled, covered = len(lookup.rows), lookup.covered
-        if len(keys) - settled <= max(_FEWEST_TO_MERGE, settled // 32):
-            lookup.recent.update(
-                zip(keys[covered:].tolist(), range(covered, len(keys)), strict=True)
-            )
-            return lookup
-        rows = np.argsort(keys[settled:])
-        rows += settled
-        keys = keys[rows]
-        if settled:
-            places = np.searchsorted(lookup.keys, keys)
-            keys, rows = np.insert(lookup.keys, places, keys), np.insert(lookup.rows, places, rows)
-        lookup = self._lookup = _Lookup(keys, rows, {})
-        return lookup
+        Nothing changes until it is called, and it can be called again if it is interrupted.
+        """
+        if self._arrivals is None:
+            self._arrivals = np.arange(len(self._buffer))
+        buffer, slots, old, new = self._buffer, self._hash_table(), len(self), len(self) - len(rows)
+        columns = [
+            (column, column[last])
+            for column in (buffer.keys, buffer.texts, buffer.placed, self._arrivals)
+            if column is not None
+        ]
+        places = self._places(slots, buffer.keys[np.concatenate([rows, last])])
+        deleted, removed = self._deleted + len(rows), self._removed + len(rows)
+        loses_text = not buffer[rows].all_integers()
+
+        def apply() -> None:
+            for column, moved in columns:
+                column[gaps], column[new:old] = moved, 0
+            slots[places[: len(rows)]], slots[places[len(rows) :]] = _DELETED, gaps
+            self._count, self._deleted, self._removed = new, deleted, removed
+            if loses_text:
+                self.all_integers = self.ids.all_integers()
+
+        return apply
+
+    def _hash_table(self) -> NDArray[np.signedinteger]:
+        """Searches that build it at once each come to a whole one."""
+        if (slots := self._slots) is None:
+            size = 1 << (2 * self._count).bit_length()
+            slots = np.full(size, _EMPTY, np.int32 if size <= 1 << 31 else np.int64)
+            for some in spans(self._count, _BLOCK):
+                self._insert(slots, some.start, some.stop)
+            self._slots, self._deleted = slots, 0
+        return slots
+
+    def _homes(self, keys: NDArray[np.int64], size: int) -> NDArray[np.int64]:
+        return mix64(keys.view(np.uint64) ^ self._salt).view(np.int64) & (size - 1)
+
+    def _insert(self, slots: NDArray[np.signedinteger], start: int, stop: int) -> None:
+        rows, places = (
+            np.arange(start, stop),
+            self._homes(self._buffer.keys[start:stop], len(slots)),
+        )
+        while len(rows):
+            free = slots[places] < 0
+            slots[places[free]] = rows[free]
+            waiting = slots[places] != rows
+            rows, places = rows[waiting], (places[waiting] + 1) & (len(slots) - 1)
+
+    def _places(self, slots: NDArray[np.signedinteger], keys: NDArray[np.int64]) -> NDArray[Any]:
+        """The slot of each key, or the empty one at which the search for it ends."""
+        places, asking = self._homes(keys, len(slots)), np.arange(len(keys))
+        while True:
+            rows = slots[places[asking]]
+            other = self._buffer.keys.take(rows, mode="clip") != keys[asking]
+            asking = asking[(rows == _DELETED) | (other & (rows >= 0))]
+            if not len(asking):
+                return places
+            places[asking] = (places[asking] + 1) & (len(slots) - 1)
 
 
 def _with_room(column: NDArray[Any], used: int, needed: int) -> NDArray[Any]:

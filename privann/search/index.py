@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from privann.schemes.scheme import Scheme, hash_queries, require_same, require_scheme
 from privann.schemes.sketches import Sketches, require_sketches
-from privann.search.gathering import gather, path_list, require_room
 from privann.search.hubs import Hubs, find_hubs
+from privann.search.id_table import IdTable
 from privann.search.neighbors import Neighbors
 from privann.search.request import RANKS, Rank, Request, SearchOptions
 from privann.search.reranking.shortlist import Shortlist
-from privann.search.rows import LockedRows
+from privann.search.rows import LockedRows, gather, path_list, require_room
 from privann.search.store import repeated_ids
 from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids, UserId
@@ -116,7 +116,7 @@ class Index:
     def save(self, path: PathLike, *, sort_ids: bool = False) -> None:
         """Write the index, with its prior, as HDF5.
 
-        Rows that came from files keep their places. Those that came straight from
+        RowNumbers that came from files keep their places. Those that came straight from
         ``scheme.sketch`` are written in the order that ``save_sketches`` would give them.
 
         Args:
@@ -207,7 +207,7 @@ class Index:
         """Remove users. Nothing of them is in a file that is saved afterwards.
 
         Args:
-            ids: each call takes a pass over the index, so remove in batches.
+            ids: the users. Their ids and sketches are overwritten at once.
 
         Raises:
             PrivannError: also a ``KeyError``, if an id is not here. Nobody is removed then.
@@ -253,7 +253,7 @@ class Index:
             ['cyd']
         """
         queries = checked_queries(self.scheme, sketches)
-        return self._rows.search(queries, noisy=True, request=Request.checked(k, options))
+        return self._rows.search(queries, Request.checked(k, options))
 
     def search_sets(
         self, sets: SetsLike, k: int | None = 10, **options: Unpack[SearchOptions]
@@ -276,7 +276,7 @@ class Index:
         """
         request = Request.checked(k, options)
         queries = hash_queries(self.scheme, sets, request.threads)
-        return self._rows.search(queries, noisy=False, request=request)
+        return self._rows.search(queries, request, noisy=False)
 
     def search_ids(
         self, ids: Iterable[UserId], k: int | None = 10, **options: Unpack[SearchOptions]
@@ -297,7 +297,7 @@ class Index:
             >>> index.search_ids(["ann"])[0].ids.tolist()
             ['bob', 'cyd']
         """
-        return self._rows.search_ids(Ids.of(ids), Request.checked(k, options))
+        return self._rows.search(Ids.of(ids), Request.checked(k, options))
 
     def shortlists(
         self, ids: Iterable[UserId], size: int = 100, *, threads: int | None = None
@@ -342,13 +342,8 @@ class Index:
         """
         from scipy.sparse import csr_matrix
 
-        request = Request.checked(k, options)
-        found, columns = self._rows.search_everyone(request)
-        results = found.results
-        if request.max_e_value is not None:
-            kept = found.strangers.e_values(results) <= request.max_e_value
-            results = results.where(kept)
-            columns = columns[kept]
+        found = self._rows.search_everyone(Request.checked(k, options))
+        results, columns = found.results, IdTable(found.queries).rows_by_key(found.results.ids)
         offsets = offsets_of(results.counts)
         graph = csr_matrix((results.scores, columns, offsets), (len(found), len(found)))
         graph.sort_indices()

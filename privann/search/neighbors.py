@@ -1,8 +1,8 @@
-"""What every search returns."""
+"""What every search returns, and the one order of results."""
 
 import dataclasses
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, SupportsIndex, overload
@@ -10,14 +10,91 @@ from typing import TYPE_CHECKING, Any, SupportsIndex, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Floats
-from privann.search.results import Results, Strangers
+from privann.schemes.estimator import Estimator, Floats, PairCounts
 from privann.sets.batch import offsets_of
-from privann.sets.ids import Ids
+from privann.sets.ids import Ids, tie_order
 from privann.support.errors import MissingPackageError
+from privann.support.progress import listening, progress
+from privann.support.threads import spans
 
 if TYPE_CHECKING:
     import pandas
+
+
+_BATCH_RESULTS = 1 << 20
+_MAX_BATCH = 1 << 12
+
+
+def best_first(scores: Floats, keys: NDArray[np.int64]) -> NDArray[np.intp]:
+    """The one order of results, along the last axis: by score, then by the hash of the id."""
+    return np.lexsort((tie_order(keys), -scores))
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """Query i has the next ``counts[i]`` entries of the other fields."""
+
+    counts: NDArray[np.int64]
+    ids: Ids
+    scores: Floats
+    stderr: Floats
+    pair_counts: PairCounts
+
+    @property
+    def asking(self) -> NDArray[np.intp]:
+        """The number of each entry's query."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    def taking(self, entries: NDArray[Any], counts: NDArray[np.int64]) -> "Results":
+        """Some entries, by mask or position, of which each query now has ``counts``."""
+        return Results(
+            counts,
+            self.ids[entries],
+            self.scores[entries],
+            self.stderr[entries],
+            self.pair_counts[entries],
+        )
+
+    def where(self, kept: NDArray[np.bool_]) -> "Results":
+        """The marked entries, in their order."""
+        return self.taking(kept, np.bincount(self.asking[kept], minlength=len(self.counts)))
+
+    @staticmethod
+    def none(queries: int) -> "Results":
+        ids, pair_counts = Ids(np.empty(0, np.int64)), np.empty((0, 2), np.int64)
+        return Results(np.zeros(queries, np.int64), ids, np.empty(0), np.empty(0), pair_counts)
+
+    @staticmethod
+    def joined(parts: Sequence["Results"]) -> "Results":
+        """Results end to end."""
+        if len(parts) <= 1:
+            return parts[0] if parts else Results.none(0)
+        return Results(
+            np.concatenate([part.counts for part in parts]),
+            Ids.concatenate([part.ids for part in parts]),
+            np.concatenate([part.scores for part in parts]),
+            np.concatenate([part.stderr for part in parts]),
+            np.concatenate([part.pair_counts for part in parts]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Strangers:
+    """What users who share no item with a query would look like, and how many were searched.
+
+    It holds nothing of the index, so e-values can be worked out later, and only if they are read.
+    """
+
+    estimator: Estimator
+    query_summaries: NDArray[Any]
+    searched: NDArray[np.int64]  # for each query
+
+    def e_values(self, results: Results) -> Floats:
+        if not len(results.scores):
+            return np.empty(0)
+        asking = results.asking
+        chances = self.estimator.stranger_chances(self.query_summaries, asking, results.pair_counts)
+        return self.searched[asking] * chances
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,3 +242,19 @@ class Neighbors(Sequence[Found]):
         except ImportError:
             raise MissingPackageError("to_pandas needs pandas; run `pip install pandas`") from None
         return pandas.DataFrame(self.columns(e_values))
+
+
+def in_batches(
+    search: Callable[[slice], Neighbors], queries: Ids, depth: int
+) -> Iterator[Neighbors]:
+    """``search`` of each run of the queries, each of which has at most ``depth`` results."""
+    size = min(_BATCH_RESULTS // max(depth, 1), _MAX_BATCH)
+    integers = queries.all_integers()  # decided for all queries, so that batches agree
+    with progress("Searching", len(queries)) as advance:
+        for some in spans(len(queries), size) or [slice(0, 0)]:
+            with listening():
+                found = search(some)
+            if found.integer_queries is None:
+                found = dataclasses.replace(found, integer_queries=integers)
+            yield found
+            advance(len(found))

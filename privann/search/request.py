@@ -8,13 +8,13 @@ from typing import Literal, Self, TypedDict, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.search.engines.interface import EngineName
 from privann.search.reranking.candidates import MAX_SIZE
 from privann.sets.ids import Ids, UserId
 from privann.support import checks
 from privann.support.errors import BadTypeError, BadValueError
 from privann.support.threads import thread_count
 
+EngineName = Literal["auto", "faiss", "numba", "sliced"]
 Rank = Literal["estimate", "posterior"]
 
 _ENGINES: tuple[EngineName, ...] = get_args(EngineName)

@@ -1,6 +1,8 @@
 """An index's rows behind their lock: the one way to them for the rest of the package."""
 
-from collections.abc import Callable, Iterator
+import os
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -8,23 +10,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
-from privann.schemes.scheme import Scheme
+from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.sketches import Sketches
-from privann.search.answering import Answer, Queries, answer
-from privann.search.lock import SharedLock
 from privann.search.neighbors import Neighbors
-from privann.search.prior_slot import PriorSlot
+from privann.search.query import search
 from privann.search.request import Request
 from privann.search.reranking.making import shortlists_of
 from privann.search.reranking.shortlist import Shortlist
-from privann.search.results import Results, Strangers
-from privann.search.store import Store
+from privann.search.store import Store, repeated_ids
 from privann.sets.ids import Ids
 from privann.storage.contents import Arrays, Contents, SomeRows
+from privann.storage.files import is_reports, open_sketches
 from privann.storage.row_order import file_order
+from privann.support.errors import BadValueError, located
+from privann.support.files import PathLike
+from privann.support.threads import SharedLock
 
 if TYPE_CHECKING:
-    from privann.search.posterior import Sample
+    from privann.search.posterior import Prior, Sample
+
+
+_MAX_WIDE_BYTES = 1 << 30
 
 
 class LockedRows:
@@ -51,9 +57,10 @@ class LockedRows:
         return self._prior.prior is not None
 
     def ids(self) -> tuple[Ids, bool]:
-        """All ids in the order of the rows, and whether all of them are integers."""
+        """All ids in the order in which they were added, and whether all of them are integers."""
         with self._lock.reading():
-            return self._store.table.ids, self._store.table.all_integers
+            table = self._store.table
+            return table.ids[table.order()], table.all_integers
 
     def holds(self, ids: Ids) -> NDArray[np.bool_]:
         with self._lock.reading():
@@ -90,7 +97,8 @@ class LockedRows:
     def contents_to_save(self, sort_ids: bool = False) -> Iterator[Contents]:
         """As ``contents``: all rows, in the order that a file may show, with the prior."""
         with self._lock.reading():
-            rows = file_order(self._store.table.ids, self.private, sort_ids)
+            table = self._store.table
+            rows = file_order(table.ids[table.order()], self.private, sort_ids)
             yield self._store.contents(self._prior.to_arrays(self._store), rows)
 
     def reserve(self, rows: int) -> None:
@@ -148,19 +156,10 @@ class LockedRows:
         with self._lock.reading():
             return Sample.of(self._store)
 
-    def search(self, sketches: Sketches, noisy: bool, request: Request) -> Neighbors:
-        """For sketches of this scheme: with noise, or the bare hashes of queries by set."""
-        codec = self._store.codec
-        queries = Queries(
-            len(sketches), lambda some: codec.to_vectors(sketches.packed[some]), noisy
-        )
+    def search(self, queries: Sketches | Ids, request: Request, noisy: bool = True) -> Neighbors:
+        """For indexed users, or for sketches: with noise, or the bare hashes of raw sets."""
         with self._lock.reading():
-            found = self._neighbors(sketches.id_column, queries, request)
-        return found.up_to_e_value(request.max_e_value)
-
-    def search_ids(self, ids: Ids, request: Request) -> Neighbors:
-        with self._lock.reading():
-            found = self._neighbors(ids, self._stored_queries(self._store.rows_of(ids)), request)
+            found = search(self._store, self._prior.prior, queries, request, noisy)
         return found.up_to_e_value(request.max_e_value)
 
     def shortlists(self, ids: Ids, request: Request) -> list[Shortlist]:
@@ -170,43 +169,102 @@ class LockedRows:
             return store.codec.from_vectors(store.vectors[store.rows_of(candidates)])
 
         with self._lock.reading():
-            found = self._neighbors(ids, self._stored_queries(store.rows_of(ids)), request)
-            prior = self._prior.required() if request.rank == "posterior" else None
+            found = search(store, self._prior.prior, ids, request, noisy=True)
+            prior = self._prior.prior if request.rank == "posterior" else None
             return shortlists_of(self.scheme, found, sketches_of, prior)
 
     def found_by(self, ids: Ids, request: Request) -> Ids:
         """The results of those of ``ids`` who are still here, end to end."""
         with self._lock.reading():
-            rows = self._store.table.rows_of(ids)
-            found = self._answer(self._stored_queries(rows[rows >= 0]), request)
-            return self._store.table.ids[found.rows]
+            here = ids[self._store.table.rows_of(ids) >= 0]
+            return search(self._store, self._prior.prior, here, request, noisy=True).results.ids
 
-    def search_everyone(self, request: Request) -> tuple[Neighbors, NDArray[np.int64]]:
-        """Every row's neighbours without the filter by e-value, and the row of each result."""
+    def search_everyone(self, request: Request) -> Neighbors:
         with self._lock.reading():
-            queries = self._stored_queries(np.arange(len(self)))
-            found = self._answer(queries, request)
-            return self._named(self._store.table.ids, queries, found), found.rows
+            everyone = self._store.table.ids[self._store.table.order()]
+            found = search(self._store, self._prior.prior, everyone, request, noisy=True)
+        return found.up_to_e_value(request.max_e_value)
 
-    def _stored_queries(self, rows: NDArray[np.intp]) -> Queries:
-        return Queries(len(rows), lambda some: self._store.vectors[rows[some]], True, rows)
 
-    def _answer(self, queries: Queries, request: Request) -> Answer:
-        prior = self._prior.required() if request.rank == "posterior" else None
-        return answer(self._store, prior, queries, request)
+class PriorSlot:
+    """The prior, which must never carry a removed or replaced sketch into a file.
 
-    def _neighbors(self, asking: Ids, queries: Queries, request: Request) -> Neighbors:
-        return self._named(asking, queries, self._answer(queries, request))
+    Attributes:
+        removals: how often sketches have left the index. A prior whose sample was taken at a lower
+            count may have learned from one of them.
+    """
 
-    def _named(self, asking: Ids, queries: Queries, found: Answer) -> Neighbors:
-        table = self._store.table
-        estimator = self._store.mechanism.estimator(queries.noisy)
-        return Neighbors(
-            asking,
-            Results(
-                found.counts, table.ids[found.rows], found.scores, found.stderr, found.pair_counts
-            ),
-            Strangers(estimator, found.query_summaries, found.searched),
-            integer_ids=table.all_integers,
-            integer_queries=None if queries.own_rows is None else table.all_integers,
+    def __init__(self) -> None:
+        self.prior: Prior | None = None
+        self.removals = 0
+        self._sampled_at = 0
+
+    def install(self, prior: "Prior | None", sampled_at: int) -> None:
+        """Use a prior whose sample was taken when ``removals`` was ``sampled_at``."""
+        # In this order, a save beside this one never takes the old prior for up to date.
+        self.prior = prior
+        self._sampled_at = sampled_at
+
+    def restore(self, store: Store, arrays: Arrays) -> None:
+        from privann.search.posterior import Prior
+
+        self.install(Prior.from_arrays(store.scheme, arrays), self.removals)
+
+    def note_removal(self) -> None:
+        self.removals += 1
+
+    def to_arrays(self, store: Store) -> Arrays:
+        """The prior for a file. One that may know of a sketch that has left is fitted again."""
+        if self.prior is not None and self._sampled_at != self.removals:
+            from privann.search.posterior import Sample
+
+            fresh = self.prior.refitted(store.scheme, Sample.of(store)) if len(store) else None
+            self.install(fresh, self.removals)
+        return {} if self.prior is None else self.prior.to_arrays()
+
+
+def gather(paths: list[PathLike], rows: LockedRows | None, skip_bad_reports: bool) -> LockedRows:
+    """Add all files to empty ``rows``, or to new ones with the scheme of the first file."""
+    ends: list[int] = []
+    for path in paths:
+        scheme = None if rows is None else rows.scheme
+        taken = None if rows is None else rows.taken
+        with open_sketches(path, scheme, skip_bad_reports, taken) as contents:
+            if rows is None:
+                rows = LockedRows(contents.scheme)
+            require_room(rows.scheme, len(rows) + len(contents.ids))
+            if not ends:
+                rows.reserve(_expected_rows(paths, contents))
+            rows.add(contents)
+        ends.append(len(rows))
+    if rows is None:
+        raise BadValueError("no files were given; name at least one, or use Index(scheme)")
+    # One sort of all ids is several times faster than looking up each file's in turn.
+    ids, _ = rows.ids()
+    if len(paths) > 1 and (row := ids.first_repeat()) is not None:
+        with located(paths[bisect_right(ends, row)]):
+            remedy = "an earlier file has it too, so leave it out of one of them"
+            raise repeated_ids(ids[row : row + 1], remedy)
+    return rows
+
+
+def require_room(scheme: Scheme, users: int) -> None:
+    """Refuse to build an index that is many times as large as its sketches, once it is huge."""
+    codec = mechanism_of(scheme).codec
+    size = users * codec.vector_bytes
+    if size > _MAX_WIDE_BYTES and (width := codec.excessive_width()):
+        raise BadValueError(
+            f"{users:,} users would take {size / 1e9:.1f} GB: {width} in a new scheme, or search "
+            f"one file at a time"
         )
+
+
+def path_list(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
+    """The paths, also if one was given bare."""
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+
+
+def _expected_rows(paths: list[PathLike], first: Contents) -> int:
+    """How many sketches the HDF5 files hold, if all are as dense as the first."""
+    sizes = [os.path.getsize(p) if os.path.isfile(p) and not is_reports(p) else 0 for p in paths]
+    return len(first.ids) * sum(sizes) // sizes[0] if sizes[0] else 0

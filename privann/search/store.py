@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import faiss
 import numpy as np
@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 
 from privann.schemes.estimator import Vectors, popcounts
 from privann.schemes.scheme import Scheme, mechanism_of
+from privann.search.engines.sliced.layout import Layout
 from privann.search.id_table import IdTable
-from privann.search.layout import Layout, RowNumbers, Segment
 from privann.sets.ids import Ids, colliding
 from privann.storage.contents import Arrays, Contents, SomeRows, blocks_of
 from privann.support.errors import BadValueError, UnknownIdError, quoted
+
+if TYPE_CHECKING:
+    from privann.search.engines.sliced.segments import Segment
 
 
 class Store:
@@ -50,7 +53,7 @@ class Store:
         return rows if self.codec.binary else rows.view(np.float32)
 
     def popcounts(self) -> NDArray[np.int32]:
-        """Of every row of a binary index. Rows are counted when first asked for."""
+        """Of every row of a binary index. RowNumbers are counted when first asked for."""
         counts = self._popcounts
         if len(counts) < len(self):
             new = self.vectors[len(counts) :]
@@ -58,7 +61,7 @@ class Store:
             counts = self._popcounts = np.concatenate([counts, *parts], dtype=np.int32)
         return counts
 
-    def segments(self, build: Callable[[RowNumbers], Segment]) -> tuple[Segment, ...]:
+    def segments(self, build: "Callable[[NDArray[Any]], Segment]") -> "list[Segment]":
         """Every row by column. ``build`` is called for those that no segment holds yet."""
         self._popcounts = np.empty(0, np.int32)  # the FAISS engine's, and the layout needs the room
         return self._layout.segments(len(self), build)
@@ -78,7 +81,9 @@ class Store:
     def taken(self, ids: Ids) -> NDArray[np.bool_]:
         return self.table.rows_by_key(ids) >= 0
 
-    def contents(self, prior: Arrays, rows: SomeRows = slice(None)) -> Contents:
+    def contents(self, prior: Arrays, some: SomeRows = slice(None)) -> Contents:
+        """Users by their places in the order in which they were added."""
+        rows = self.table.order()[some]
         blocks = map(self.codec.from_vectors, blocks_of(self.codec, self.vectors, rows))
         return Contents(self.scheme, self.table.ids[rows], blocks, self.insecure, prior)
 
@@ -117,8 +122,10 @@ class Store:
         if rows is not None:
             self._popcounts = self._popcounts[: rows.min()]
             with self._changing_layout() as layout:
-                self.vectors[rows] = overwriting
-                layout.replace(rows)
+                try:
+                    layout.replace(self.vectors, self.table.keys, rows)
+                finally:
+                    self.vectors[rows] = overwriting
 
     def reserve(self, rows: int) -> None:
         """Make room at once. Growing by steps copies the vectors, and holds two buffers."""
@@ -133,19 +140,30 @@ class Store:
             self._reserved = rows
 
     def remove(self, rows: NDArray[np.intp]) -> None:
-        """Drop rows, and close the gaps without changing the order of the others."""
-        kept = np.ones(len(self), bool)
-        kept[rows] = False
-        table, gone = self.table.keeping(kept), np.packbits(~kept, bitorder="little")
-        selector = faiss.IDSelectorBitmap(gone)
-        self._popcounts = self._popcounts[: rows.min()]
+        """Overwrite rows with the last ones, in time that does not depend on the index's size."""
+        rows, vectors = np.unique(rows), self.vectors
+        count = len(self) - len(rows)
+        gaps, stays = rows[rows < count], np.ones(len(rows), bool)
+        stays[rows[len(gaps) :] - count] = False
+        last = count + np.flatnonzero(stays)
+        moved, remove_ids = vectors[last], self.table.removal(rows, gaps, last)
+        counted, self._popcounts = self._popcounts, self._popcounts[: rows[0]]
+
+        def apply() -> None:
+            vectors[gaps], vectors[count:] = moved, 0
+            self._truncate(count)
+            remove_ids()
+
         with self._changing_layout() as layout:
             try:
-                self.faiss.remove_ids(selector)
-            finally:  # Ctrl-C is raised as FAISS returns, when the rows have already moved
-                if self.faiss.ntotal == len(table):
-                    self.table = table
-            layout.remove(rows)
+                layout.remove(vectors, self.table.keys, rows, gaps, last)
+                apply()
+            except BaseException:  # such as Ctrl-C: ids and vectors must not be left apart
+                apply()
+                raise
+        if len(counted) == len(vectors):
+            counted[gaps] = counted[last]
+            self._popcounts = counted[:count]
 
     @contextmanager
     def _changing_layout(self) -> Iterator[Layout]:

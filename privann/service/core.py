@@ -10,8 +10,8 @@ import numpy as np
 
 from privann.schemes.scheme import Scheme, mechanism_of, require_same, require_scheme
 from privann.schemes.sketches import Sketches, require_sketches
-from privann.search.gathering import require_room
 from privann.search.index import Index, rows_of
+from privann.search.rows import require_room
 from privann.service import folder
 from privann.service.committer import Committer
 from privann.service.database import Database

@@ -4,10 +4,9 @@ import time
 
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.sketches import Sketches
-from privann.search.engines.interface import EngineName
 from privann.search.index import Index, rows_of
 from privann.search.posterior import Prior, Sample
-from privann.search.request import Rank
+from privann.search.request import EngineName, Rank
 from privann.storage.contents import Arrays
 
 LEAST_ROWS_TO_COMPILE = 8192  # FAISS searches fewer in the time that HTTP takes

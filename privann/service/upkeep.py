@@ -9,9 +9,8 @@ import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from privann.search.engines.interface import EngineName
 from privann.search.index import Index, rows_of
-from privann.search.request import Rank
+from privann.search.request import EngineName, Rank
 from privann.service import rehearsal
 from privann.service.helper import Helper
 from privann.storage.contents import Arrays

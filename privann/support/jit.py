@@ -1,4 +1,4 @@
-"""The two ways in which this package compiles with Numba.
+"""The ways in which this package compiles with Numba.
 
 Importing Numba takes longer than a small query, so modules that use this one are imported inside
 the functions that need them. Kernels release the GIL and run on Python threads: Numba's own thread
@@ -10,11 +10,20 @@ from contextlib import suppress
 from typing import Any
 
 import numba
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a part of the kernels that call it."""
     return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As ``helper``, but Python cannot call it. With many arguments it compiles twice as fast."""
+    unwrapped: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(nogil=True, error_model="numpy", **unwrapped)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

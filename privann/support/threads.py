@@ -1,15 +1,18 @@
-"""Spreading work that releases the GIL over Python threads."""
+"""Spreading work that releases the GIL over Python threads, and the lock that they share."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from privann.support import checks
-from privann.support.cgroups import cpu_quota
+from privann.support.errors import StateError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -108,3 +111,94 @@ def map_threads(
     if failures:
         raise failures[min(failures)]
     return results
+
+
+class SharedLock:
+    """A readers-writer lock. Everyone enters through one turnstile, so neither side starves."""
+
+    def __init__(self) -> None:
+        self._writing = False
+        self._torn = False
+        self.reset()
+        _LOCKS.add(self)
+
+    def reset(self) -> None:
+        """Start with no holder. A change that was under way has left the index torn."""
+        self._turnstile = threading.Lock()
+        self._idle = threading.Condition(threading.Lock())
+        self._readers = 0
+        self._torn |= self._writing
+
+    def _require_whole(self) -> None:
+        if self._torn:
+            raise StateError(
+                "this process was forked while another thread was changing the index, so its copy "
+                "is incomplete; load the index again here"
+            )
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        self._require_whole()
+        with self._turnstile, self._idle:
+            self._readers += 1
+        try:
+            yield
+        finally:
+            with self._idle:
+                self._readers -= 1
+                self._idle.notify()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        self._require_whole()
+        with self._turnstile:
+            with self._idle:
+                self._idle.wait_for(lambda: self._readers == 0)
+            self._writing = True
+            try:
+                yield
+            finally:
+                self._writing = False
+
+
+_LOCKS: WeakSet[SharedLock] = WeakSet()
+
+
+def _after_fork() -> None:
+    # The threads that held a lock do not exist in the child, and would never release it.
+    for lock in _LOCKS:
+        lock.reset()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@cache
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """The tightest quota on this process in cores, rounded up. ``root`` holds proc and sys."""
+    quotas = [_quota_in(folder) for folder in _control_groups(root)]
+    return min(filter(None, quotas), default=None)
+
+
+def _control_groups(root: Path) -> Iterator[Path]:
+    """The folders of the process's groups and of all above them, in versions 1 and 2.
+
+    A container sees its own group at the top, whatever path the process is told.
+    """
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = Path(group.lstrip("/"))
+                for part in (own, *own.parents):
+                    yield root / "sys/fs/cgroup" / controllers / part
+
+
+def _quota_in(folder: Path) -> int | None:
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # no quota is written as "max" or as -1
+            quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+            if quota > 0 and period > 0:
+                return math.ceil(quota / period)
+    return None

@@ -78,7 +78,7 @@ def test_hubs_lists_what_the_index_finds(run, index):
 
 
 def test_all_results_are_streamed_in_bounded_memory(run, monkeypatch):
-    monkeypatch.setattr("privann.search.streaming._BATCH_RESULTS", 5000)
+    monkeypatch.setattr("privann.search.neighbors._BATCH_RESULTS", 5000)
     scheme = privann.RRBloom(epsilon=4, num_bits=64, seed=1)
     privann.save_sketches(seeded_sketch(scheme, random_sets(400)), "index.h5")
     line = ["query", "index.h5", "--all", "--min-score", "-10", "--format", "csv", "--engine=faiss"]
@@ -97,7 +97,7 @@ def test_all_results_are_streamed_in_bounded_memory(run, monkeypatch):
 def test_a_huge_one_hot_index_is_warned_of_and_then_refused(run, monkeypatch):
     made = run("init s.json --mechanism minhash --num-hashes 65536 --buckets 256")
     assert "B = 256 (buckets) and K = 65,536 (num_hashes)" in made.err
-    monkeypatch.setattr("privann.search.gathering._MAX_WIDE_BYTES", 5 << 20)
+    monkeypatch.setattr("privann.search.rows._MAX_WIDE_BYTES", 5 << 20)
     privann.save_sketches(privann.load_scheme("s.json").sketch([[1], [2], [3]]), "part.h5")
     assert "B = 256 (buckets) and K = 65,536" in run("build part.h5 -o index.h5", status=2).err
     assert len(privann.Index.load("part.h5")) == 3  # what is stored still opens

@@ -11,7 +11,7 @@ from privann import MinHash, save_sketches
 from privann.cli.app import make_app
 from privann.cli.wildcards import with_files_expanded
 from privann.support import threads
-from privann.support.cgroups import cpu_quota
+from privann.support.threads import cpu_quota
 from tests.helpers import run_python
 
 

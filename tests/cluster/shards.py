@@ -72,10 +72,10 @@ def spying(client):
         search = dask_worker.unspied = LockedRows.search
         dask_worker.searches = []
 
-        def spy(index, sketches, noisy, request):
+        def spy(index, sketches, request, noisy):
             seen = sketches.ids.tolist(), sketches.packed.tobytes(), request.threads
             dask_worker.searches.append(seen)
-            return search(index, sketches, noisy, request)
+            return search(index, sketches, request, noisy)
 
         LockedRows.search = spy
 

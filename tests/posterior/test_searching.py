@@ -6,7 +6,7 @@ import pytest
 
 from privann import Index, MinHash, NoisyMinHash, PrivannError, RRBloom, RRMinHash
 from privann.evaluation import listeners
-from privann.search import ranking
+from privann.search import scoring
 from privann.search.posterior import prior, search
 
 USERS = list(range(12))
@@ -17,7 +17,7 @@ def either_way(request, monkeypatch):
     if request.param == "shortlist":
         for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 40, "BY_ESTIMATE": 4}.items():
             monkeypatch.setattr(search, name, value)
-        monkeypatch.setattr(ranking, "_BYTES_PER_THREAD", 1)
+        monkeypatch.setattr(scoring, "_BYTES_PER_THREAD", 1)
 
 
 @pytest.mark.usefixtures("either_way")
@@ -69,7 +69,7 @@ def test_a_large_noisy_minhash_index_keeps_the_top_ten(sketched, fitted, answers
     exact = index.search_ids(USERS, **options)
     for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 80, "BY_ESTIMATE": 1}.items():
         monkeypatch.setattr(search, name, value)
-    monkeypatch.setattr("privann.search.posterior.clipped_scan._ROWS_PER_THREAD", 1)
+    monkeypatch.setattr("privann.search.posterior.scans._ROWS_PER_THREAD", 1)
     listed = index.search_ids(USERS, threads=1, **options)
     assert np.mean([np.isin(a.ids, b.ids) for a, b in zip(exact, listed, strict=True)]) > 0.95
     assert answers(index.search_ids(USERS, threads=7, **options)) == answers(listed)

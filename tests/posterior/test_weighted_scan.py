@@ -5,9 +5,8 @@ import pytest
 
 from privann import RRBloom
 from privann.schemes.scheme import mechanism_of
-from privann.search import ranking
-from privann.search.posterior.weighted_scan import heaviest
-from privann.search.ranking import Scoring
+from privann.search.posterior.scans import heaviest
+from privann.search.scoring import Scoring
 from privann.search.store import Store
 from privann.storage.contents import Contents
 from tests import reference
@@ -37,11 +36,11 @@ def test_the_heaviest_rows_equal_brute_force(num_bits, densest, step, depth, mon
     ones = bits.sum(axis=1)
     by_chance = weights.mean(axis=1, keepdims=True).astype(np.float32) * ones.astype(np.float32)
     sizes = posterior.sum(axis=1, keepdims=True) / num_bits + densities[ones]
-    merits = np.where(allowed, ((weights @ bits.T).astype(np.float32) - by_chance) / sizes, -np.inf)
+    scores = np.where(allowed, ((weights @ bits.T).astype(np.float32) - by_chance) / sizes, -np.inf)
     ties = np.array([reference.mix(user) for user in range(SIZE)], np.uint64)
-    truth = [sorted(np.lexsort((ties, -each))[:depth]) for each in merits]
+    truth = [sorted(np.lexsort((ties, -each))[:depth]) for each in scores]
 
-    monkeypatch.setattr(ranking, "_BYTES_PER_THREAD", 1)
+    monkeypatch.setattr("privann.search.scoring._BYTES_PER_THREAD", 1)
     for keep_layout in (False, True):
         for count in (1, 3, QUERIES):
             rows = heaviest(scoring, posterior[-count:], densities, depth, keep_layout)

@@ -167,7 +167,7 @@ items = ["a", 7, "b" * 40]
 symbols = privann.MinHash(num_hashes=70, seed=1).sketch([items]).to_numpy()[0]
 assert symbols.tolist() == reference.min_hash(items, 1, 70, 2)
 scans = []
-numba_engine.top = lambda *arguments: scans.append(arguments)
+numba_engine.candidates = lambda *arguments: scans.append(arguments)
 assert (index.knn_graph(5) != graphs[0]).nnz == 0
 print(len(scans))
 """

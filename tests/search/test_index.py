@@ -101,14 +101,12 @@ def test_running_out_of_memory_midway_changes_nothing(index, monkeypatch):
     assert_untouched(index)
 
 
-def test_ctrl_c_as_faiss_removes_rows_keeps_ids_and_rows_together(index, monkeypatch):
-    remove_ids = type(index._rows._store.faiss).remove_ids
-
-    def interrupted(*arguments):
-        remove_ids(*arguments)
+def test_ctrl_c_during_a_removal_keeps_ids_and_rows_together(index, monkeypatch):
+    def interrupted(_):
+        monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(type(index._rows._store.faiss), "remove_ids", interrupted)
+    monkeypatch.setattr(index._rows._store, "_truncate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         index.remove([0])
     assert pairs(index.search(SKETCHES)) == expected(SKETCHES, SKETCHES[1:20], 10)
@@ -146,21 +144,27 @@ def test_ids_are_text_just_while_any_id_of_the_index_is(index):
     assert index.ids.dtype == np.int64
 
 
-def test_ids_are_found_through_many_merges_and_removals():
-    rng, table, model = np.random.default_rng(0), IdTable(), []
+def test_ids_are_found_through_many_additions_and_removals():
+    rng, index, model = np.random.default_rng(0), Index(SCHEME), []
     fresh = iter(rng.permutation(60_000).tolist())
     for size in rng.choice([1, 30, 700, 3000], 40):
         batch = [next(fresh) for _ in range(size)]
-        table.append(Ids.of(batch))
+        index.add(SCHEME.sketch([[user] for user in batch], batch))
         model += batch
-        if rng.random() < 0.7:
-            assert table.rows_of(Ids.of(batch[-1:])).tolist() == [len(model) - 1]
-        if rng.random() < 0.3:
-            kept = rng.random(len(model)) < 0.9
-            table, model = table.keeping(kept), np.array(model)[kept].tolist()
-    rows = np.full(60_000, -1)
-    rows[model] = np.arange(len(model))
-    assert (table.rows_of(Ids.of(np.arange(60_000))) == rows).all()
+        assert batch[-1] in index
+        if rng.random() < 0.5:
+            kept = rng.random(len(model)) < rng.choice([0.2, 0.9, 0.999])
+            index.remove(np.array(model)[~kept])
+            model = np.array(model)[kept].tolist()
+    assert index.ids.tolist() == model
+    held = index._rows.holds(Ids.of(np.arange(60_000)))
+    assert np.flatnonzero(held).tolist() == sorted(model)
+
+
+def test_ids_that_were_handed_out_do_not_change_with_a_removal(index):
+    before = index.ids
+    index.remove([0])
+    assert before.tolist() == list(range(20))
 
 
 def test_adding_one_at_a_time_copies_the_buffers_only_now_and_then():
@@ -169,9 +173,7 @@ def test_adding_one_at_a_time_copies_the_buffers_only_now_and_then():
     for row in range(5000):
         index.add(sketches[row])
         store = index._rows._store
-        now = [
-            a.ctypes.data for a in (store.vectors, store.table.ids.keys, store.table._lookup.rows)
-        ]
+        now = [array.ctypes.data for array in (store.vectors, store.table.keys)]
         moves, before = moves + (now != before), now
     assert moves < 40
 

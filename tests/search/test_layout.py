@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from privann import RRBloom, RRMinHash, Sketches
-from privann.search.engines import numba_engine, sums
-from privann.search.layout import Layout
+from privann.search.engines import simd
+from privann.search.engines.sliced import sums
+from privann.search.engines.sliced.layout import Layout
 from tests.helpers import run_python
 from tests.search.test_sliced import best, filters, indexed, listed
 
@@ -38,7 +39,7 @@ def sliced(monkeypatch):
 def test_answers_follow_any_run_of_changes():
     random = np.random.default_rng(0)
     stored = users(range(12_000))
-    index = indexed(stored)
+    index, order = indexed(stored), dict.fromkeys(range(12_000))
     for step in range(1, 61):
         count = random.choice([1, 1, 3, 40, 700])
         present = random.choice(stored.ids, count, replace=False)
@@ -49,15 +50,33 @@ def test_answers_follow_any_run_of_changes():
         stored = stored[np.flatnonzero(~np.isin(stored.ids, touched))]
         if touched is present and step % 2:
             index.remove(present)
+            for user in present.tolist():
+                del order[user]
         else:
             index.add(new, replace=True)
+            order |= dict.fromkeys(touched.tolist())
             stored = Sketches.concatenate([stored, new])
         if random.random() < 0.6:  # else changes pile up
             for asked in (queries, new[:2]):  # each would find a row that is wrongly left, or lost
                 assert listed(index.search(asked, 4, engine="sliced")) == best(asked, stored, 4)
+        assert index.ids.tolist() == list(order)
     index.remove(stored.ids)
     index.add(stored[:5])
     assert listed(index.search(stored[:2], engine="sliced")) == best(stored[:2], stored[:5], 10)
+
+
+@pytest.mark.parametrize("user", [0, 1500, 2999])
+def test_a_removed_sketch_and_id_are_overwritten_at_once(user):
+    stored = users(np.arange(3000) + 7_000_000)
+    index = indexed(stored)
+    index.search(stored[:1], engine="sliced")
+    store = index._rows._store
+    vectors, keys = store.vectors, store.table.keys
+    (segment,) = store.segments(None)
+    index.remove([7_000_000 + user])
+    ones = np.bitwise_count(np.delete(stored.packed, user, axis=0)).sum()
+    assert np.bitwise_count(vectors).sum() == np.bitwise_count(segment.tiles).sum() == ones
+    assert 7_000_000 + user not in keys
 
 
 def test_one_change_between_queries_rebuilds_only_the_last_few_rows(sliced):
@@ -128,7 +147,7 @@ def test_auto_keeps_no_layout_that_would_be_too_large(sliced):
 
 
 def test_auto_keeps_no_layout_on_a_processor_without_wide_vectors(sliced, monkeypatch):
-    monkeypatch.setattr(numba_engine, "suits_this_processor", lambda: False)
+    monkeypatch.setattr(simd, "has_wide_vectors", lambda: False)
     stored = users(range(10_000))
     index = indexed(stored)
     for _ in range(20):
@@ -179,7 +198,7 @@ def test_threads_that_search_at_once_build_one_layout_and_see_whole_changes(slic
 def test_a_child_that_is_forked_while_the_layout_is_built_builds_its_own():
     code = """
 import os, signal, threading
-from privann.search.engines import sums
+from privann.search.engines.sliced import sums
 from tests.search.test_layout import best, indexed, listed, users
 
 stored = users(range(3000))

@@ -7,9 +7,9 @@ import pytest
 
 from privann import Index, RRBloom, Sketches
 from privann.schemes.scheme import hash_queries, mechanism_of
-from privann.search import ranking
-from privann.search.engines import sliced_search, sums
-from privann.search.engines.simd_columns import WORDS, sums_reaching
+from privann.search import scoring
+from privann.search.engines.sliced import sums
+from privann.search.engines.sliced.adders import WORDS, sums_reaching
 from privann.sets.ids import Ids
 from tests import reference
 
@@ -76,10 +76,10 @@ def population(request):
 def test_any_batch_on_any_threads_equals_brute_force(population, k, monkeypatch):
     index, stored, queries = population
     truth = best(queries, stored, k)
-    monkeypatch.setattr(ranking, "_BYTES_PER_THREAD", 1)
+    monkeypatch.setattr(scoring, "_BYTES_PER_THREAD", 1)
     monkeypatch.setattr(sums, "_LEAST_PART", 2100)
-    monkeypatch.setattr(sliced_search, "_MOST_SHARE", 16)
-    monkeypatch.setattr(sliced_search, "_STRIDE", 2)
+    monkeypatch.setattr(sums, "_MOST_SHARE", 16)
+    monkeypatch.setattr(sums, "_STRIDE", 2)
     for engine in ENGINES:
         for count, threads in ((90, 1), (90, 3), (9, 2), (4, 7), (1, 2)):
             found = index.search(queries[:count], k, engine=engine, threads=threads)
@@ -125,10 +125,8 @@ def test_a_deep_search_is_exact_where_its_sample_misleads(monkeypatch):
     bits[16 * 1024 + 40 : 17 * 1024] = np.arange(128) >= 108
     stored = sketches_of(scheme, bits)
     queries = stored[np.array([5, 16 * 1024, 6])]
-    searches, scan = [], sliced_search.SlicedSearch.scan
-    monkeypatch.setattr(
-        sliced_search.SlicedSearch, "scan", lambda *task: searches.append(scan(*task))
-    )
+    searches, scan = [], sums.SlicedSearch.scan
+    monkeypatch.setattr(sums.SlicedSearch, "scan", lambda *task: searches.append(scan(*task)))
     assert listed(indexed(stored).search(queries, 100, engine="sliced")) == best(
         queries, stored, 100
     )
@@ -168,7 +166,7 @@ def unmixed(value):
 @pytest.mark.skipif(
     "+avx512f"
     not in (numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()),
-    reason="needs AVX-512",
+    reason="thresholds AVX-512",
 )
 def test_an_adder_is_two_instructions_on_whole_registers():
     @numba.njit

@@ -14,7 +14,7 @@ import numpy as np
 
 from privann.schemes.estimator import Floats, Vectors
 from privann.schemes.mechanism import Mechanism
-from privann.search.ranking import Ranked, Scoring
+from privann.search.scoring import RowNumbers, Scoring
 from privann.support.threads import map_threads, spans
 
 _MARGIN = 4
@@ -40,8 +40,7 @@ def suits_this_processor() -> bool:
     return True
 
 
-def top(scoring: Scoring, queries: Vectors, k: int) -> Ranked:
-    """The best k rows for each query. At least k rows must be allowed."""
+def candidates(scoring: Scoring, queries: Vectors, k: int) -> RowNumbers:
     index = scoring.store.faiss
     options: dict[str, Any] = {}
     if scoring.allowed is not None:
@@ -49,28 +48,26 @@ def top(scoring: Scoring, queries: Vectors, k: int) -> Ranked:
         options["params"] = faiss.SearchParameters(sel=faiss.IDSelectorBitmap(bitmap))
     fetched = min(k + _MARGIN, index.ntotal)
 
-    def search(share: slice) -> Ranked:
+    def search(share: slice) -> RowNumbers:
         some = queries[share]
         with _without_openmp():
             distances, nearest = index.search(some, fetched, **options)
-            best = scoring.best(some, nearest, k)
             if fetched == index.ntotal:
-                return best
-            for i, radii in enumerate(_radii(scoring, some, best.scores[:, -1])):
-                radius, one = radii.max().item(), slice(i, i + 1)
+                return nearest
+            kth_scores = np.sort(scoring.scores(some, nearest)[0])[:, -k]
+            for i, radii in enumerate(_radii(scoring, some, kth_scores)):
+                radius, query = radii.max().item(), some[i : i + 1]
                 if nearest[i, -1] < 0 or distances[i, -1] >= radius:
                     continue
-                _, apart, within = index.range_search(some[one], radius, **options)
+                _, apart, within = index.range_search(query, radius, **options)
                 if len(radii) > 1:
                     within = within[apart < radii[scoring.store.popcounts()[within]]]
-                for field, exact in zip(
-                    best, scoring.best(some[one], within[None], k), strict=True
-                ):
-                    field[one] = exact
-        return best
+                scores, _ = scoring.scores(query, within[None])
+                nearest[i, :k], nearest[i, k:] = within[scoring.places(within[None], scores, k)], -1
+        return nearest
 
     shares = spans(len(queries), -(-len(queries) // scoring.threads))
-    return Ranked.joined(map_threads(search, shares, scoring.threads))
+    return np.concatenate(map_threads(search, shares, scoring.threads))
 
 
 def _radii(scoring: Scoring, queries: Vectors, scores: Floats) -> Iterator[Any]:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import uint64 as u64
 
-from privann.search.engines.tiles import Array
-from privann.support.jit import helper
+from privann.support.jit import Array, helper
 
 Heaps = tuple[Array, Array, Array]
 
@@ -19,7 +18,7 @@ def new_heaps(queries: int, k: int) -> Heaps:
 
 
 def merged(shares: Sequence[Heaps]) -> tuple[Array, Array]:
-    """The best k rows and their merits, from heaps that the same queries filled with other rows."""
+    """The best k rows and their scores, from heaps that the same queries filled with other rows."""
     if len(shares) == 1:
         return shares[0][2], -shares[0][0]
     costs, ties, rows = (np.concatenate(parts, axis=1) for parts in zip(*shares, strict=True))

@@ -1,87 +1,137 @@
-"""The exact top k by our own scan of the FAISS index's buffer."""
+"""The exact top k by our own scan of the FAISS index's buffer.
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+Each kernel takes the rows' vectors, id keys and marks (empty if all are allowed), the queries, and
+k. It returns every query's best k rows in no order. A place that no row fills is −1.
+"""
 
-import numba
 import numpy as np
-from llvmlite import binding
+from numpy import uint64 as u64
 
 from privann.schemes.estimator import Vectors
-from privann.schemes.mechanism import Mechanism, Scan
-from privann.search.engines import by_overlap, scan_kernels
-from privann.search.ranking import Ranked, Rows, Scoring
+from privann.schemes.mechanism import Mechanism
+from privann.search.engines import simd
+from privann.search.engines.heaps import before, new_heaps, replace_worst
+from privann.search.engines.simd import (
+    FAR,
+    TILE,
+    empty_tiles,
+    hamming_in_place,
+    hamming_within,
+    lay_out,
+    mark_valid,
+    repeated,
+    squared_gaps_within,
+    worth_tiling,
+)
+from privann.search.engines.sliced import engine as sliced_engine
+from privann.search.scoring import RowNumbers, Scoring
+from privann.sets.kernels import mix
+from privann.support.byte_vectors import lowest_bit
+from privann.support.jit import Array, helper, kernel
 from privann.support.threads import map_threads, spans
 
-RowScan = Callable[[slice, Vectors, int], Rows]  # the best k of a run of rows, for each query
-
-
-def _common(scoring: Scoring, rows: slice, queries: Vectors, k: int) -> tuple[Any, ...]:
-    """The first arguments of every kernel."""
-    store, cell = scoring.store, np.uint64 if scoring.store.codec.binary else np.float32
-    return (
-        store.vectors[rows].view(cell),
-        store.table.keys[rows],
-        scoring.marks[rows],
-        queries.view(cell),
-        k,
-    )
-
-
-def _by_hamming(scoring: Scoring) -> RowScan:
-    return lambda *task: scan_kernels.scan_hamming(*_common(scoring, *task))
-
-
-def _by_squared_gaps(scoring: Scoring) -> RowScan:
-    return lambda *task: scan_kernels.scan_squared_gaps(*_common(scoring, *task))
-
-
-_SCANS: dict[Scan | None, Callable[[Scoring], RowScan]] = {
-    "hamming": _by_hamming,
-    "squared_gaps": _by_squared_gaps,
-}
+_new_heaps = helper(new_heaps)
 
 
 def serves(mechanism: Mechanism) -> bool:
-    return mechanism.scan in _SCANS or mechanism.scan == "overlap"
+    return mechanism.scan is not None
 
 
-@cache
 def suits_this_processor() -> bool:
-    """Whether Numba compiles for a processor on which the scan beats FAISS."""
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    return "+avx2" in features or binding.get_process_triple().startswith(("aarch64", "arm64"))
+    return simd.has_wide_vectors()
 
 
-def top(scoring: Scoring, queries: Vectors, k: int) -> Ranked:
-    """The best k rows for each query. At least k rows must be allowed."""
-    if scoring.store.mechanism.scan == "overlap":
-        return by_overlap.top(scoring, queries, k, keep_layout=False)
-    scan = _SCANS[scoring.store.mechanism.scan](scoring)
-    size = len(scoring.store)
-    threads = scoring.threads_for(size * scoring.store.codec.vector_bytes * len(queries))
+def candidates(scoring: Scoring, queries: Vectors, k: int) -> RowNumbers:
+    store = scoring.store
+    if store.mechanism.scan == "overlap":
+        return sliced_engine.candidates(scoring, queries, k, keep_layout=False)
+    kernel, cell = (scan_hamming, "u8") if store.codec.binary else (scan_squared_gaps, "f4")
+    vectors, keys, size = store.vectors.view(cell), store.table.keys, len(store)
 
-    if threads == 1:
-        return scoring.best(queries, scan(slice(None), queries, k), k)
+    def scan(task: tuple[slice, slice]) -> RowNumbers:
+        rows, some = task
+        found = kernel(vectors[rows], keys[rows], scoring.marks[rows], queries[some].view(cell), k)
+        return np.where(found < 0, -1, found + rows.start) if rows.start else found
 
     # Every share of the rows fills heaps of its own, so with queries to spare it is they that are
     # shared out. Otherwise the rows are, and a single query still uses every core.
+    threads = scoring.threads_for(vectors.nbytes * len(queries))
     if len(queries) < 128 * threads:
+        tasks = [(rows, slice(None)) for rows in spans(size, -(-size // threads))]
+        return np.hstack(map_threads(scan, tasks, threads))
+    tasks = [(slice(0, size), some) for some in spans(len(queries), -(-len(queries) // threads))]
+    return np.vstack(map_threads(scan, tasks, threads))
 
-        def candidates(rows: slice) -> Rows:
-            found = scan(rows, queries, k)
-            found[found >= 0] += rows.start
-            return found
 
-        shares = spans(size, -(-size // threads))
-        found = np.concatenate(map_threads(candidates, shares, threads), axis=1)
-        return scoring.best(queries, found, k)
+@kernel
+def scan_hamming(codes: Array, keys: Array, allowed: Array, queries: Array, k: int) -> Array:
+    """By Hamming distance. Each block of rows meets all queries while it is in the cache."""
+    costs, ties, rows = _new_heaps(len(queries), k)
+    tiles, few = empty_tiles(codes), repeated(queries)
+    block = len(tiles) * TILE
+    valid, distances = np.empty(len(tiles), np.uint64), np.zeros(TILE, np.int64)
+    # Short codes tie in most blocks. A large batch reads the block's keys in one sweep beforehand,
+    # which spares each tie a wait for memory.
+    many, block_ties = len(queries) >= 32, np.empty(block, np.uint64)
+    for start in range(0, len(codes), block):
+        for row in range(min(block, len(codes) - start) if many else 0):
+            block_ties[row] = mix(u64(keys[u64(start + row)]))
+        tiled = worth_tiling(codes, queries, start + block)
+        mark_valid(len(codes), allowed, start, valid)
+        if tiled:
+            lay_out(codes, start, tiles)
+        for q in range(len(queries)):
+            limit = int(min(costs[q, 0], FAR))
+            for tile in range(len(tiles)):
+                first = start + tile * TILE
+                if tiled:
+                    hits = hamming_within(tiles, tile, queries, q, limit, distances)
+                else:
+                    hits = hamming_in_place(codes, first, few, q, limit, distances)
+                if not hits:
+                    continue
+                hits &= valid[tile]
+                while hits:
+                    lane = lowest_bit(hits)
+                    hits &= hits - u64(1)
+                    row = first + lane
+                    cost = float(distances[u64(lane)])
+                    tie = block_ties[u64(row - start)] if many else mix(u64(keys[u64(row)]))
+                    if before(cost, tie, costs[q, 0], ties[q, 0]):
+                        replace_worst(costs, ties, rows, q, cost, tie, row)
+                limit = int(min(costs[q, 0], FAR))
+    return rows
 
-    def search(some: slice) -> Ranked:
-        return scoring.best(queries[some], scan(slice(None), queries[some], k), k)
 
-    shares = spans(len(queries), -(-len(queries) // threads))
-    return Ranked.joined(map_threads(search, shares, threads))
+@helper
+def _squared_gaps(vectors: Array, row: int, queries: Array, q: int) -> float:
+    total = np.int64(0)
+    for position in range(vectors.shape[1]):
+        gap = np.int64(np.int32(vectors[u64(row), position] - queries[u64(q), position]))
+        total += gap * gap
+    return float(total)
+
+
+@kernel
+def scan_squared_gaps(vectors: Array, keys: Array, allowed: Array, queries: Array, k: int) -> Array:
+    """By squared distance: in float32 to find the few rows that matter, then in exact integers."""
+    costs, ties, rows = _new_heaps(len(queries), k)
+    tiles, tiled = empty_tiles(vectors), len(queries) > 2
+    valid, distances = np.empty(len(tiles), np.uint64), np.empty(TILE, np.float32)
+    rounding = 1 + (vectors.shape[1] + 4) * 2.0**-23  # twice what a float32 sum can be too large by
+    for start in range(0, len(vectors), len(tiles) * TILE):
+        mark_valid(len(vectors), allowed, start, valid)
+        if tiled:
+            lay_out(vectors, start, tiles)
+        for q in range(len(queries)):
+            for tile in range(len(tiles)):
+                hits, limit = valid[tile], np.float32(costs[q, 0] * rounding)
+                if tiled:
+                    hits &= squared_gaps_within(tiles, tile, queries, q, limit, distances)
+                while hits:
+                    row = start + tile * TILE + lowest_bit(hits)
+                    hits &= hits - u64(1)
+                    cost, tie = _squared_gaps(vectors, row, queries, q), mix(u64(keys[u64(row)]))
+                    if before(cost, tie, costs[q, 0], ties[q, 0]):
+                        replace_worst(costs, ties, rows, q, cost, tie, row)
+    return rows

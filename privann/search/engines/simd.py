@@ -5,23 +5,43 @@ rows. Numba's own vectoriser would keep the 64 running sums in memory; here they
 LLVM fits the code to the processor: with VPOPCNTQ where there is one, and with what there is
 elsewhere.
 
-Both distances take ``(tiles, tile, queries, query, limit, out)``, with C-contiguous arrays. They
+The distances take ``(tiles, tile, queries, query, limit, out)``, with C-contiguous arrays. They
 return a bit for each row of ``tiles[tile]`` that lies within ``limit`` of ``queries[query]``. If
 there is any, they write all 64 distances to ``out``.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
-from llvmlite import ir
+import numba
+import numpy as np
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy import uint64 as u64
+
+from privann.support.jit import Array, helper
 
 TILE = 64
 FAR = 1 << 30  # beyond every distance
 
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
+_EIGHT = ir.VectorType(INT64, 8)
+_AHEAD = 512  # words: far enough that memory has answered by the time they are needed
+_BLOCK_BYTES = 1 << 14  # half of the smallest L1 cache; the queries need the rest
+_FEW_QUERIES = 6
+
+
+@cache
+def has_wide_vectors() -> bool:
+    """Whether Numba compiles for a processor on which these scans beat FAISS."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return "+avx2" in features or binding.get_process_triple().startswith(("aarch64", "arm64"))
 
 
 @intrinsic
@@ -131,3 +151,140 @@ def _fold_minimum(builder: Any, vector: Any) -> Any:
         least = builder.select(builder.icmp_signed("<", a, b), a, b)
         vector = builder.bitcast(least, halves[0].type)
     return vector
+
+
+@intrinsic
+def hamming_in_place(
+    typing: Any, codes: Any, first: Any, queries: Any, query: Any, limit: Any, out: Any
+) -> Any:
+    """As ``hamming_within``, for the rows from ``first``. It always fills ``out``.
+
+    It reads whole groups of 8 words. So 7 more must follow the last row, and each query must be
+    repeated for 7 more.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        codes, queries, out = (
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2, 5)
+        )
+        width, stride = (builder.extract_value(array.shape, 1) for array in (codes, queries))
+        rows = builder.gep(codes.data, [builder.mul(args[1], width)])
+        query = builder.gep(queries.data, [builder.mul(args[3], stride)])
+
+        done = builder.append_basic_block()
+        cases = builder.switch(width, builder.append_basic_block())
+        for narrow in (1, 2, 4, None):
+            block = builder.append_basic_block() if narrow else cases.default
+            if narrow:
+                cases.add_case(INT64(narrow), block)
+            builder.position_at_end(block)
+            with _steps_of_eight(builder, INT64(TILE)) as row:
+                eight_rows = builder.gep(rows, [builder.mul(row, width)])
+                if narrow:  # a register holds whole rows
+                    starts = (builder.gep(eight_rows, [INT64(8 * n)]) for n in range(narrow))
+                    counts = [_differences(builder, start, query) for start in starts]
+                else:
+                    counts = _counts_by_row(builder, eight_rows, query, width)
+                target = builder.bitcast(builder.gep(out.data, [row]), _EIGHT.as_pointer())
+                builder.store(_sum_runs(builder, counts), target, align=8)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return at_most(builder, _load(builder, out.data, ir.VectorType(INT64, TILE)), args[4])
+
+    return types.uint64(codes, types.int64, queries, types.int64, types.int64, out), generate
+
+
+def _counts_by_row(builder: Any, rows: Any, query: Any, width: Any) -> list[Any]:
+    """For each of eight rows, eight partial sums of its distance."""
+    sums = [cgutils.alloca_once_value(builder, _EIGHT(None)) for _ in range(8)]
+    with _steps_of_eight(builder, width) as word:
+        left = spread(builder, builder.sub(width, word), 8)
+        inside = builder.icmp_signed("<", _EIGHT(list(range(8))), left)
+        for number, total in enumerate(sums):
+            words = builder.gep(rows, [builder.add(builder.mul(INT64(number), width), word)])
+            counts = _differences(builder, words, builder.gep(query, [word]))
+            counts = builder.select(inside, counts, _EIGHT(None))
+            builder.store(builder.add(builder.load(total), counts), total)
+    return [builder.load(total) for total in sums]
+
+
+def _differences(builder: Any, words: Any, query: Any) -> Any:
+    """The differing bits of each of eight words."""
+    prefetch(builder, builder.gep(words, [INT64(_AHEAD)]), cache=1)
+    differing = builder.xor(_load(builder, words), _load(builder, query))
+    return call(builder, "llvm.ctpop.v8i64", differing)
+
+
+def _sum_runs(builder: Any, vectors: list[Any]) -> Any:
+    """Take the vectors' lanes as eight equal runs, and sum each."""
+    evens, odds = (ir.VectorType(INT32, 8)(list(range(start, 16, 2))) for start in (0, 1))
+    while len(vectors) > 1:
+        vectors = [
+            builder.add(builder.shuffle_vector(a, b, evens), builder.shuffle_vector(a, b, odds))
+            for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+        ]
+    return vectors[0]
+
+
+def _load(builder: Any, address: Any, kind: Any = _EIGHT) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=8)
+
+
+@contextmanager
+def _steps_of_eight(builder: Any, stop: Any) -> Iterator[Any]:
+    with cgutils.for_range_slice(builder, INT64(0), stop, INT64(8)) as (index, _):
+        yield index
+
+
+@helper
+def empty_tiles(vectors: Array) -> Array:
+    """Room for a block of ``vectors``, aligned to a cache line."""
+    width, size = vectors.shape[1], vectors.itemsize
+    cells = max(1, _BLOCK_BYTES // (TILE * width * size)) * width * TILE
+    space = np.zeros(cells + 64 // size, vectors.dtype)
+    start = (-np.int64(space.ctypes.data) % 64) // size
+    return space[start : start + cells].reshape(-1, width, TILE)
+
+
+@helper
+def lay_out(vectors: Array, start: int, tiles: Array) -> None:
+    """Fill the tiles with the rows from ``start``."""
+    for tile in range(len(tiles)):
+        first = start + tile * TILE
+        for row in range(min(TILE, len(vectors) - first)):
+            for column in range(vectors.shape[1]):
+                tiles[tile, column, row] = vectors[u64(first + row), column]
+
+
+@helper
+def mark_valid(rows: int, allowed: Array, start: int, valid: Array) -> None:
+    """For each tile from ``start``, a bit for each row that exists and is allowed."""
+    for tile in range(len(valid)):
+        first = start + tile * TILE
+        count = max(0, min(TILE, rows - first))
+        bits = ~u64(0) >> u64(TILE - count) if count else u64(0)
+        if len(allowed):
+            bits = u64(0)
+            for row in range(count):
+                bits |= u64(allowed[u64(first + row)]) << u64(row)
+        valid[tile] = bits
+
+
+@helper
+def worth_tiling(codes: Array, queries: Array, stop: int) -> bool:
+    """Whether to lay out the block that ends at ``stop``, or to read it in place.
+
+    The last rows must be laid out, because reading in place runs a little past them.
+    """
+    return len(queries) > _FEW_QUERIES or stop + 8 > len(codes)
+
+
+@helper
+def repeated(queries: Array) -> Array:
+    """The first few queries, as ``hamming_in_place`` needs them."""
+    width = queries.shape[1]
+    words = np.empty((min(len(queries), _FEW_QUERIES), width + 7), np.uint64)
+    for q in range(len(words)):
+        for word in range(width + 7):
+            words[q, word] = queries[q, word % width]
+    return words

@@ -10,10 +10,10 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Vectors, popcounts
+from privann.search.posterior.kernels import add_to_rows, list_ones, scratch, sum_halves
 from privann.search.posterior.mixtures import COLUMNS, Mixtures, aligned_zeros, digests_of, table_of
 from privann.search.posterior.popularity import Baseline, Popularity, Singles
-from privann.search.posterior.row_sums import Array, add_to_rows, list_ones, scratch, sum_halves
-from privann.support.jit import kernel
+from privann.support.jit import Array, kernel
 from privann.support.threads import spans
 
 _LEAST_BLOCK = 4096  # users for each level of size, so that making tables takes little of the time

@@ -19,7 +19,7 @@ from privann.schemes.estimator import Floats, Vectors, popcounts
 from privann.search.posterior.mixtures import Link, Mixtures, aligned_zeros
 from privann.search.posterior.popularity import Popularity, Singles
 from privann.search.posterior.similarities import Counts, Similarity
-from privann.search.ranking import Rows
+from privann.search.scoring import RowNumbers
 from privann.support.threads import map_threads, spans
 
 if TYPE_CHECKING:
@@ -155,7 +155,9 @@ class Model:
         chances = self.marginals.chances(channel.bits(vectors), channel.flip if noisy else 0.0)
         return Beliefs.of(chances, channel.evidence(vectors, noisy))
 
-    def pairs(self, queries: Beliefs, stored: Vectors, candidates: Rows, threads: int) -> Pairs:
+    def pairs(
+        self, queries: Beliefs, stored: Vectors, candidates: RowNumbers, threads: int
+    ) -> Pairs:
         """Each query with each of its candidates in turn. A candidate of −1 gets zeros."""
         from privann.search.posterior.kernels import compare
 

@@ -8,14 +8,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.estimator import Floats, Vectors
+from privann.schemes.estimator import Vectors
 from privann.schemes.scheme import Scheme, mechanism_of
-from privann.search.engines.interface import EngineName
+from privann.search.neighbors import Results
 from privann.search.posterior import search, stored
 from privann.search.posterior.model import Model
 from privann.search.posterior.popularity import Singles
 from privann.search.posterior.similarities import similarity_of
-from privann.search.ranking import Rows, Scoring
+from privann.search.request import EngineName
+from privann.search.scoring import Scoring
 from privann.search.store import Store
 from privann.sets.ids import tie_order
 from privann.storage.contents import Arrays
@@ -118,6 +119,6 @@ class Prior:
 
     def top(
         self, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
-    ) -> tuple[Rows, Floats, Floats]:
-        """The best k rows for each query, their scores and their standard errors."""
+    ) -> Results:
+        """The best k users for each query."""
         return search.top(self.model, scoring, queries, k, noisy, engine)

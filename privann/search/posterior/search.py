@@ -6,13 +6,14 @@ query's posterior bits in a weighted scan, together with the best by the plain e
 
 import numpy as np
 
-from privann.schemes.estimator import Floats, Vectors
-from privann.search.engines.dispatch import exact_top, keeps_layout
-from privann.search.engines.interface import EngineName
+from privann.schemes.estimator import Vectors
+from privann.search.engines.choice import candidates, keeps_layout
+from privann.search.neighbors import Results
 from privann.search.posterior.model import Model
 from privann.search.posterior.popularity import Singles
 from privann.search.posterior.similarities import LaplaceChannel
-from privann.search.ranking import Rows, Scoring, best_first
+from privann.search.request import EngineName
+from privann.search.scoring import RowNumbers, Scoring
 from privann.support.threads import spans
 
 SCORE_ALL_UP_TO = 4096
@@ -27,56 +28,55 @@ _BATCH_PAIRS = 1 << 18
 
 def top(
     model: Model, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
-) -> tuple[Rows, Floats, Floats]:
-    """The best k rows for each query, their scores and their standard errors."""
+) -> Results:
+    """The best k users for each query."""
     if not noisy:
         model = model.for_sets
-    width = _width(_available(scoring), k)
+    width = _width(scoring.available, k)
     size = min(_BATCH_BITS // scoring.store.codec.length, _BATCH_PAIRS // width)
     parts = [
         _top_of_batch(model, scoring, queries[some], k, noisy, engine)
         for some in spans(len(queries), size)
     ]
-    rows, scores, stderr = map(np.concatenate, zip(*parts, strict=True))
-    return rows, scores, stderr
+    return Results.joined(parts)
 
 
 def _top_of_batch(
     model: Model, scoring: Scoring, queries: Vectors, k: int, noisy: bool, engine: EngineName
-) -> tuple[Rows, Floats, Floats]:
+) -> Results:
     store = scoring.store
     beliefs = model.beliefs(queries, noisy)
     rows = _candidates(model, scoring, queries, beliefs.posterior, k, engine)
     pairs = model.pairs(beliefs, store.vectors, rows, scoring.threads)
     scores = np.where(rows < 0, -np.inf, model.scores(pairs).reshape(rows.shape))
-    each = np.arange(len(queries))[:, None]
-    best = best_first(scores, store.table.ids.keys[rows])[:, :k]
-    chosen = pairs[(each * rows.shape[1] + best).ravel()]
-    rows = rows[each, best]
+    places = scoring.places(rows, scores, k)
+    rows, scores, chosen = rows.take(places), scores.take(places), pairs[places.ravel()]
     plain = model.without_mixtures
     again = chosen
     if plain is not model:
         again = plain.pairs(plain.beliefs(queries, noisy), store.vectors, rows, scoring.threads)
-    return rows, scores[each, best], model.stderr(chosen, again).reshape(rows.shape)
+    stderr = model.stderr(chosen, again)
+    return scoring.results(rows, scores, stderr, scoring.pair_counts(queries, rows))
 
 
 def _candidates(
     model: Model, scoring: Scoring, queries: Vectors, posterior: Singles, k: int, engine: EngineName
-) -> Rows:
+) -> RowNumbers:
     """At least k different rows for each query. A place without one holds −1."""
-    available = _available(scoring)
+    available = scoring.available
     width = _width(available, k)
     if width == available:
         rows = np.arange(available) if scoring.allowed is None else np.flatnonzero(scoring.allowed)
         return np.broadcast_to(rows, (len(queries), available))
     channel = model.similarity.channel
     if isinstance(channel, LaplaceChannel):
-        from privann.search.posterior.clipped_scan import heaviest_clipped
+        from privann.search.posterior.scans import heaviest_clipped
 
         return heaviest_clipped(scoring, posterior, channel.reach, width)
-    from privann.search.posterior.weighted_scan import heaviest
+    from privann.search.posterior.scans import heaviest
 
-    by_estimate = exact_top(scoring, queries, BY_ESTIMATE, engine).rows
+    near = candidates(scoring, queries, BY_ESTIMATE, engine)
+    by_estimate = near.take(scoring.places(near, scoring.scores(queries, near)[0], BY_ESTIMATE))
     keep_layout = keeps_layout(scoring.store, engine)
     densities = model.marginals.densities
     by_weight = heaviest(scoring, posterior, densities, max(BY_WEIGHT, k), keep_layout)
@@ -89,7 +89,3 @@ def _width(available: int, k: int) -> int:
     """How many candidates each query has, if this many rows are allowed."""
     listed = max(BY_WEIGHT, k) + BY_ESTIMATE
     return available if available <= max(SCORE_ALL_UP_TO, 2 * listed) else listed
-
-
-def _available(scoring: Scoring) -> int:
-    return len(scoring.store) if scoring.allowed is None else int(np.count_nonzero(scoring.allowed))

@@ -12,9 +12,9 @@ import numpy as np
 from numpy import float32 as f32
 
 from privann.schemes.estimator import Vectors
+from privann.search.posterior.kernels import list_ones, scratch
 from privann.search.posterior.popularity import Singles, by_level, scales_for, unpacked
-from privann.search.posterior.row_sums import Array, list_ones, scratch
-from privann.support.jit import kernel
+from privann.support.jit import Array, kernel
 
 _ONE = f32(1)
 _NEGLIGIBLE = -4.5  # a component this much less likely than a user's best, in nats, is passed over

@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.scheme import Scheme, hash_queries, mechanism_of
-from privann.search.neighbors import Found, Neighbors
+from privann.search.neighbors import Found, Neighbors, Results, Strangers, best_first
 from privann.search.reranking.candidates import Candidates
 from privann.search.reranking.json_format import read_json, write_json
 from privann.search.reranking.scores import filter_scores, minhash_scores
-from privann.search.results import Results, Strangers, best_first
 from privann.sets.ids import Ids
 from privann.sets.types import ItemsLike, SetsLike
 from privann.support import checks

@@ -1,35 +1,20 @@
-"""The one order of results: by score, then by the hash of the id."""
+"""Exact scores and ranks, for the candidates that an engine proposes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Estimator, Floats, PairCounts, Vectors
-from privann.search.results import best_first
+from privann.search.neighbors import Results, best_first
 from privann.search.store import Store
 from privann.support.threads import spans
 
-Rows = NDArray[np.int64]
+RowNumbers = NDArray[np.int64]
 
 _BLOCK_BYTES = 1 << 20
 _BYTES_PER_THREAD = 1 << 22  # less work than this is done before another thread has woken
 _ALL_ALLOWED = np.empty(0, bool)
-
-
-class Ranked(NamedTuple):
-    """For each query of a batch, equally many results, best first."""
-
-    rows: Rows
-    scores: Floats
-    pair_counts: PairCounts
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        """The results of consecutive batches."""
-        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -42,6 +27,11 @@ class Scoring:
     threads: int
 
     @property
+    def available(self) -> int:
+        """How many rows may be returned."""
+        return len(self.store) if self.allowed is None else int(np.count_nonzero(self.allowed))
+
+    @property
     def marks(self) -> NDArray[np.bool_]:
         """``allowed`` as kernels take it: empty if all rows are."""
         return _ALL_ALLOWED if self.allowed is None else self.allowed
@@ -50,18 +40,34 @@ class Scoring:
         """How many threads are worth waking to read this many bytes."""
         return min(self.threads, 1 + work // _BYTES_PER_THREAD)
 
-    def best(self, queries: Vectors, candidates: Rows, k: int) -> Ranked:
-        """The best k of each query's candidates. A candidate of −1 is none."""
+    def scores(self, queries: Vectors, candidates: RowNumbers) -> tuple[Floats, PairCounts]:
+        """The estimate for each query's candidates. A candidate of −1 is none."""
         pair_counts = self.pair_counts(queries, candidates)
         scores = self.estimator.score_from(queries[:, None], pair_counts)
         scores[candidates < 0] = -np.inf
-        places = best_first(scores, self.store.table.keys[candidates])[:, :k]
-        places += np.arange(0, candidates.size, candidates.shape[1])[:, None]
-        return Ranked(
-            candidates.take(places), scores.take(places), pair_counts.reshape(-1, 2).take(places, 0)
-        )
+        return scores, pair_counts
 
-    def pair_counts(self, queries: Vectors, rows: Rows) -> PairCounts:
+    def places(self, candidates: RowNumbers, scores: Floats, k: int) -> NDArray[np.intp]:
+        """Where each query's best k stand, if all queries' candidates are taken end to end."""
+        places = best_first(scores, self.store.table.keys[candidates])[:, :k]
+        return places + np.arange(0, candidates.size, candidates.shape[1])[:, None]
+
+    def rank(self, queries: Vectors, candidates: RowNumbers, k: int) -> Results:
+        """The best k of each query's candidates, by the estimate."""
+        scores, pair_counts = self.scores(queries, candidates)
+        places = self.places(candidates, scores, k)
+        scores, pair_counts = scores.take(places), pair_counts.reshape(-1, 2).take(places, 0)
+        stderr = self.estimator.stderr_from(queries[:, None], pair_counts, scores)
+        return self.results(candidates.take(places), scores, stderr, pair_counts)
+
+    def results(
+        self, rows: RowNumbers, scores: Floats, stderr: Floats, pair_counts: PairCounts
+    ) -> Results:
+        """From equally many rows for each query."""
+        counts, ids = np.full(len(rows), rows.shape[1]), self.store.table.ids[rows.ravel()]
+        return Results(counts, ids, scores.ravel(), stderr.ravel(), pair_counts.reshape(-1, 2))
+
+    def pair_counts(self, queries: Vectors, rows: RowNumbers) -> PairCounts:
         """Of each query and each of its rows, with few vectors copied at a time."""
         pairs = max(_BLOCK_BYTES // self.store.codec.vector_bytes, 1)
         if rows.size <= pairs:

@@ -1,4 +1,4 @@
-"""RRBloom's estimate as a merit of sums: every set bit of a query weighs one."""
+"""The exact top k by the bits that a query and a row have in common: each weighs one."""
 
 from functools import lru_cache
 from typing import Any, cast
@@ -7,11 +7,11 @@ import numpy as np
 
 from privann.schemes import overlaps
 from privann.schemes.estimator import Floats, Vectors, popcounts
-from privann.search.engines.sliced_search import Criterion
-from privann.search.engines.sum_rows import row_scan
-from privann.search.engines.sum_slices import sliced_scan
-from privann.search.engines.sums import best_by_sums
-from privann.search.ranking import Ranked, Scoring
+from privann.schemes.mechanism import Mechanism
+from privann.search.engines import simd
+from privann.search.engines.sliced.kernels import row_scan, sliced_scan
+from privann.search.engines.sliced.sums import Criterion, best_by_sums
+from privann.search.scoring import RowNumbers, Scoring
 from privann.support.jit import helper, kernel
 
 _items_behind = helper(overlaps.items_behind)
@@ -19,16 +19,23 @@ _union_count = helper(overlaps.union_count)
 _jaccard_of_sizes = helper(overlaps.jaccard_of_sizes)
 
 
-def top(scoring: Scoring, queries: Vectors, k: int, keep_layout: bool) -> Ranked:
-    """The best k rows for each query."""
+def serves(mechanism: Mechanism) -> bool:
+    return mechanism.scan == "overlap"
+
+
+def suits_this_processor() -> bool:
+    return simd.has_wide_vectors()
+
+
+def candidates(scoring: Scoring, queries: Vectors, k: int, keep_layout: bool = True) -> RowNumbers:
     criterion = Criterion(
         weights=queries.view(np.uint64)[:, None],
-        facts=popcounts(queries),
+        per_query=popcounts(queries),
         constants=_constants(cast(overlaps.OverlapEstimator, scoring.estimator)),
         scan_rows=scan_rows,
         scan_segment=scan_segment,
     )
-    return scoring.best(queries, best_by_sums(scoring, criterion, k, keep_layout), k)
+    return best_by_sums(scoring, criterion, k, keep_layout)
 
 
 @lru_cache(maxsize=8)
@@ -42,8 +49,8 @@ def _constants(estimator: overlaps.OverlapEstimator) -> tuple[Floats, tuple[floa
 
 
 @helper
-def _score(rule: Any, q: int, ones: int, common: int) -> float:
-    query_ones, (table, line, floor) = rule
+def _score(parameters: Any, q: int, ones: int, common: int) -> float:
+    query_ones, (table, line, floor) = parameters
     x, y = np.uint64(query_ones[q]), np.uint64(ones)
     union = _union_count(table[x, 0], table[y, 2], query_ones[q] + ones - 2 * common, line)
     return _jaccard_of_sizes(table[x, 1], table[y, 3], _items_behind(union, len(table) - 1), floor)

@@ -72,14 +72,14 @@ def sums_reaching(
     bounds: Any,
     query: Any,
     depth: Any,
-    need: Any,
+    threshold: Any,
     out: Any,
 ) -> Any:
-    """Sum a query's columns of a tile. Return a bit for each word in which a sum reaches ``need``.
+    """Sum a query's columns of a tile, and mark each word in which a sum reaches ``threshold``.
 
     ``offsets[bounds[query, i] : bounds[query, i + 1]]`` says where the columns of level i begin, in
-    whole groups. Each level weighs twice as much as the next. All sums and ``need`` must fit in
-    ``depth`` planes, one of ``DEPTHS``. The planes of the words returned are written to ``out``.
+    whole groups. Each level weighs twice as much as the next. All sums and ``threshold`` must fit
+    in ``depth`` planes, one of ``DEPTHS``. The planes of the words returned are written to ``out``.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -158,12 +158,14 @@ def _with_group(logic: Logic, planes: list[Any], part: Any, offsets: Any) -> lis
     return planes
 
 
-def _words_reaching(logic: Logic, planes: list[Any], need: Any) -> Any:
-    """A sum reaches ``need`` if adding the two's complement of ``need`` to it carries."""
+def _words_reaching(logic: Logic, planes: list[Any], threshold: Any) -> Any:
+    """A sum reaches ``threshold`` if adding the two's complement of ``threshold`` to it carries."""
     builder, count = logic.builder, logic.vector.count
     carry = logic.vector([-1] * count)
     for place, plane in enumerate(planes):
-        inverse = builder.sub(builder.and_(builder.lshr(need, INT64(place)), INT64(1)), INT64(1))
+        inverse = builder.sub(
+            builder.and_(builder.lshr(threshold, INT64(place)), INT64(1)), INT64(1)
+        )
         carry = logic.majority(carry, plane, spread(builder, inverse, count))
     flags = builder.icmp_unsigned("!=", carry, logic.vector(None))
     return builder.zext(builder.bitcast(flags, ir.IntType(count)), INT64)
