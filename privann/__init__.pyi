@@ -9,8 +9,8 @@ from .schemes.noisy_minhash import NoisyMinHash as NoisyMinHash
 from .schemes.rr_bloom import RRBloom as RRBloom
 from .schemes.rr_minhash import RRMinHash as RRMinHash
 from .schemes.scheme import Scheme as Scheme
+from .schemes.scheme import Sketches as Sketches
 from .schemes.scheme_file import load_scheme as load_scheme
-from .schemes.sketches import Sketches as Sketches
 from .search.hubs import Hub as Hub
 from .search.hubs import Hubs as Hubs
 from .search.index import Index as Index

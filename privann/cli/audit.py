@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from privann.cli.output import Format, FormatOption, write_facts, write_rows
+from privann.cli.output import Format, FormatOption, write_fields, write_rows
 from privann.privacy.guarantee import rounded_up
 
 VIOLATED = 1
@@ -28,7 +28,7 @@ def audit(
         fields = {**vars(result), "violated": result.violated}
         write_rows(list(fields), [list(fields.values())], form)
     else:
-        write_facts(
+        write_fields(
             {
                 "Attack": f"{result.trials:,} worst-case pairs under {result.seeds:,} hash seeds, "
                 f"at {100 * result.confidence:g} % confidence",

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from privann.cli.console import notice
-from privann.cli.describe import ADVANTAGE_MEANING
+from privann.cli.describe import ADVANTAGE_MEANING, ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING, TOP_CUT
 from privann.cli.inputs import InputOptions, with_input_options
-from privann.cli.legends import ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING, TOP_CUT
 from privann.cli.outfiles import Force, creating, require_free
 from privann.cli.output import Format, FormatOption, write_prose, write_rows
 from privann.support import checks

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from privann.cli.describe import mark_if_not_private
 from privann.cli.outfiles import Force, creating_all, locked
-from privann.cli.output import write_facts
+from privann.cli.output import write_fields
 from privann.cli.shards import shard_paths, write_shards
 from privann.support.errors import BadValueError
 
@@ -18,6 +18,9 @@ IndexFile = Annotated[Path, Argument(metavar="INDEX", help="The index to change.
 SketchFiles = Annotated[list[Path], Argument(metavar="FILES...", help="Sketches: .h5 or .jsonl.")]
 SkipBad = Annotated[
     bool, Option("--skip-bad-reports", help="List and leave out bad lines instead of stopping.")
+]
+Merge = Annotated[
+    bool, Option("--merge", help="OR together the sketches of one user, as a ledger makes them.")
 ]
 
 
@@ -32,6 +35,7 @@ def build(
     sort_ids: Annotated[
         bool, Option("--sort-ids", help="Write the users in order of id, not in the files' order.")
     ] = False,
+    merge: Merge = False,
     skip_bad_reports: SkipBad = False,
     force: Force = False,
 ) -> None:
@@ -48,7 +52,7 @@ def build(
     targets = [output] if shards is None else shard_paths(output, shards)
     with creating_all(targets, force, [scheme] if scheme else []):
         expected = load_scheme(scheme) if scheme else None
-        index = Index.from_files(files, expected, skip_bad_reports=skip_bad_reports)
+        index = Index.from_files(files, expected, skip_bad_reports=skip_bad_reports, merge=merge)
         if not len(index):
             raise BadValueError(
                 "the files hold no usable sketch, so nothing was written; check them and the scheme"
@@ -61,13 +65,14 @@ def build(
         counts = write_shards(index, targets, sort_ids)
     mark_if_not_private(index.private, "this index")
     for target, count in zip(targets, counts, strict=True):
-        write_facts({"Wrote": f"a shard of {count:,} users to {target}"})
+        write_fields({"Wrote": f"a shard of {count:,} users to {target}"})
 
 
 def add(
     index_file: IndexFile,
     files: SketchFiles,
     replace: Annotated[bool, Option("--replace", help="Replace users who are indexed.")] = False,
+    merge: Merge = False,
     skip_bad_reports: SkipBad = False,
 ) -> None:
     """Add sketches to a saved index."""
@@ -80,8 +85,8 @@ def add(
         before = len(index)
         taken = None if replace else rows_of(index).taken
         for path in files:
-            with open_sketches(path, index.scheme, skip_bad_reports, taken) as contents:
-                index.add(contents.to_sketches(), replace)
+            with open_sketches(path, index.scheme, skip_bad_reports, taken, merge) as contents:
+                index.add(contents.to_sketches(), replace, merge=merge)
         _save(index, index_file, f" ({len(index) - before:,} new)")
 
 
@@ -102,4 +107,4 @@ def remove(
 def _save(index: "Index", path: Path, change: str = "", sort_ids: bool = False) -> None:
     index.save(path, sort_ids=sort_ids)
     mark_if_not_private(index.private, str(path))
-    write_facts({"Wrote": f"an index of {len(index):,} users{change} to {path}"})
+    write_fields({"Wrote": f"an index of {len(index):,} users{change} to {path}"})

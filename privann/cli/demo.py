@@ -1,5 +1,7 @@
 """privann demo"""
 
+import signal
+import sys
 import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,10 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from privann.cli.console import notice
-from privann.cli.describe import ADVANTAGE_MEANING
-from privann.cli.legends import ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING
+from privann.cli.describe import ADVANTAGE_MEANING, ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING
 from privann.cli.output import Format, write_prose, write_rows
-from privann.cli.web_demo import web_demo
 from privann.privacy.guarantee import rounded_up
 from privann.support.errors import BadValueError
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _USERS = 2000
 _ARTISTS = 100
 _SHOWN = 5
+_DEFAULT_PORT = 8000
 
 
 def demo(
@@ -121,3 +122,18 @@ def _index_through_files(scheme: "Scheme", sets: "Sets") -> "Index":
             save_sketches(load_scheme(folder / "scheme.json").sketch(sets[number::2]), part)
         Index.from_files(parts).save(folder / "index.h5")
         return Index.load(folder / "index.h5")
+
+
+def web_demo(port: int | None) -> None:
+    """Serve the demo page on loopback until Ctrl-C."""
+    from privann.service.demo import NUM_LISTENERS, demo_server
+
+    # By default SIGTERM ends the process on the spot, which would leave the store behind.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(0))
+    notice(f"Sketching {NUM_LISTENERS:,} generated listeners. A first run also compiles kernels.")
+    with demo_server(_DEFAULT_PORT if port is None else port) as server:
+        print(
+            f"Open {server.url} in a browser. Ctrl-C stops the demo, and erases its reports.",
+            flush=True,
+        )
+        server.run()

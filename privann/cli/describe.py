@@ -1,4 +1,4 @@
-"""Schemes and guarantees in words."""
+"""Schemes, guarantees and measures in words."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,17 @@ ADVANTAGE_MEANING = (
     "whether one item is in it (0 is a coin toss, 1 is certainty)."
 )
 INSECURE = "not private: made with an insecure noise seed"
+EXPOSURE_MEANING = (
+    "exposure: of ten guesses at a user's items by someone who holds the index and knows other "
+    "users' sets, the share that are right. It is a measured lower bound, never a guarantee."
+)
+ADVANTAGE_OF_MINHASH = (
+    "For the MinHash mechanisms it is a mean over seeds: under the published seed, some items are "
+    "hidden and others far more exposed."
+)
+TOP_CUT = (
+    "With --top, one changed row of the input swaps an item, which is two items of the guarantee."
+)
 
 
 def guarantee_facts(

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from privann.cli.describe import scheme_facts
-from privann.cli.info_sets import sets_facts
 from privann.cli.inputs import InputOptions, with_input_options
-from privann.cli.output import write_facts
+from privann.cli.output import write_fields
 from privann.support.errors import BadValueError
 
 if TYPE_CHECKING:
@@ -26,7 +25,7 @@ def info(
     """Describe a scheme, sketches or an index, or show how a file of sets is read."""
     from privann import load_scheme
     from privann.schemes.scheme import require_same
-    from privann.storage.kinds import Kind, kind_of
+    from privann.storage.files import Kind, kind_of
 
     expected, kind = load_scheme(scheme) if scheme else None, kind_of(file)
     if kind is not Kind.OTHER and inputs.given:
@@ -35,12 +34,12 @@ def info(
         found = load_scheme(file)
         if expected is not None:
             require_same(expected, found, f"the sketches of {file} would")
-        facts = scheme_facts(found)
+        fields = scheme_facts(found)
     elif kind is Kind.OTHER:
-        facts = sets_facts(file, inputs, expected)
+        fields = sets_facts(file, inputs, expected)
     else:
-        facts = _sketch_facts(file, expected)
-    write_facts({"File": f"{file}: {kind}", **facts})
+        fields = _sketch_facts(file, expected)
+    write_fields({"File": f"{file}: {kind}", **fields})
 
 
 def _sketch_facts(file: Path, expected: "Scheme | None") -> dict[str, Any]:
@@ -55,3 +54,35 @@ def _sketch_facts(file: Path, expected: "Scheme | None") -> dict[str, Any]:
         "Prior": "fitted" if contents.prior else "none",
         **scheme_facts(contents.scheme, not contents.insecure),
     }
+
+
+def sets_facts(file: Path, inputs: InputOptions, scheme: "Scheme | None") -> dict[str, Any]:
+    import numpy as np
+
+    from privann.schemes.scheme import mechanism_of
+
+    reading = inputs.describe(file)
+    sets, description = reading.sets, reading.description
+    fields = {}
+    for finding in description.findings:
+        basis = f"guessed: {finding.evidence}" if finding.guessed else finding.evidence
+        fields[finding.subject.capitalize()] = f"{finding.value} ({basis})"
+    fields["Flags"] = description.flags() or "none are needed"
+    if reading.remarks:
+        fields["Remarks"] = "; ".join(reading.remarks)
+    if reading.skipped:
+        fields["Rows skipped"] = reading.skipped
+    if description.id_warning:
+        fields["Warning"] = description.id_warning
+    fields["Users"] = f"{len(sets):,}"
+    if len(sets):
+        sizes = np.quantile(sets.sizes, [0, 0.1, 0.5, 0.9, 1], method="lower")
+        labels = ("smallest", "10 %:", "median", "90 %:", "largest")
+        fields["Set sizes"] = ", ".join(f"{a} {n:,}" for a, n in zip(labels, sizes, strict=True))
+    if len(sets) and scheme is not None:
+        small = int((sets.sizes < mechanism_of(scheme).smallest_set).sum())
+        fields["Too small"] = (
+            f"{small:,} sets ({small / len(sets):.1%}) are below the scheme's min_size of "
+            f"{mechanism_of(scheme).smallest_set:,}"
+        )
+    return fields

@@ -7,7 +7,7 @@ import typer
 
 from privann.cli.describe import scheme_facts
 from privann.cli.outfiles import Force, creating
-from privann.cli.output import write_facts
+from privann.cli.output import write_fields
 from privann.support.errors import BadValueError, flag, warn
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def init(
     scheme = kind(**keywords)
     with creating(path, force):
         scheme.save(path)
-    write_facts({"Wrote": path, **scheme_facts(scheme), **_suited_sets(scheme)})
+    write_fields({"Wrote": path, **scheme_facts(scheme), **_suited_sets(scheme)})
     _warn_if_near_chance(scheme, keywords.get("set_size"))
 
 

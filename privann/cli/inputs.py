@@ -2,18 +2,21 @@
 
 import functools
 import inspect
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from privann.cli.signatures import Command, with_parameters
 from privann.support.errors import flag, printable
 
 if TYPE_CHECKING:
     from privann.readers.formats.collect import Reading
     from privann.sets.batch import Sets
+
+
+Command = Callable[..., None]
 
 
 def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -114,3 +117,12 @@ def with_input_options(command: Command) -> Command:
         command(**arguments, inputs=inputs)
 
     return with_parameters(wrapper, [*kept, *flags.values()])
+
+
+def with_parameters(command: Command, parameters: Iterable[inspect.Parameter]) -> Command:
+    """Show Typer these parameters for a command that takes them as keywords."""
+    named = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    # Typer reads both the signature and the annotations.
+    command.__dict__["__signature__"] = inspect.Signature(named)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in named}
+    return command

@@ -5,18 +5,32 @@ import io
 import json
 import sys
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
 from itertools import chain, islice
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer import Option
 
+from privann.cli.console import notice
 from privann.support.errors import printable
 from privann.support.strict_json import valid_in_json
+from privann.support.threads import spans
+
+if TYPE_CHECKING:
+    from privann import Neighbors
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _MEASURED_ROWS = 10_000  # later rows of a table are streamed at the widths of these
+EValues = Annotated[bool, Option("--e-values", help="Add the column e_value to CSV and JSON.")]
+MaxEValue = Annotated[
+    float | None, Option(help="Leave out results with a higher e-value; 1 drops what is noise.")
+]
+
+_COLUMNS = ("query", "rank", "id", "score", "stderr")
+_NOISE = "noise"
+_BLOCK_ROWS = 1 << 16
 
 
 class Format(StrEnum):
@@ -33,10 +47,10 @@ def write_rows(columns: Sequence[str], rows: Iterable[Sequence[Any]], form: Form
     {Format.table: _table, Format.csv: _csv, Format.json: _json}[form](columns, iter(rows))
 
 
-def write_facts(facts: Mapping[str, Any]) -> None:
+def write_fields(fields: Mapping[str, Any]) -> None:
     """Print labelled values, one a line."""
-    width = max(map(len, facts))
-    for label, value in facts.items():
+    width = max(map(len, fields))
+    for label, value in fields.items():
         print(f"{label:<{width}}  {_cell(value)}")
 
 
@@ -88,3 +102,38 @@ def _json(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         sys.stdout.write(f"{separator}\n  {json.dumps(fields)}")
         separator = ","
     print("[]" if separator == "[" else "\n]")
+
+
+def write_neighbors(batches: Iterable["Neighbors"], form: Format, e_values: bool) -> None:
+    """The table always has e-values, and marks the results that noise alone explains."""
+    waiting = iter(batches)
+    first = list(islice(waiting, 1))  # a refusal comes before any output
+    rows = _rows(chain(first, waiting), e_values or form is Format.table)
+    if form is not Format.table:
+        write_rows([*_COLUMNS, "e_value"] if e_values else _COLUMNS, rows, form)
+        return
+    marked = 0
+
+    def shown(row: tuple[Any, ...]) -> tuple[Any, ...]:
+        nonlocal marked
+        *others, e_value = row
+        marked += e_value > 1
+        return *others, _short(e_value), _NOISE if e_value > 1 else ""
+
+    write_rows([*_COLUMNS, "e-value", "note"], map(shown, rows), form)
+    if marked:
+        notice(
+            f"{_NOISE}: the e-value is above 1, so among this many users, one who shares no item "
+            f"with the query is expected to look as similar. --max-e-value 1 leaves these out."
+        )
+
+
+def _short(e_value: float) -> str:
+    return f"{e_value:,.0f}" if e_value >= 10 else f"{e_value:.2g}"
+
+
+def _rows(batches: Iterable["Neighbors"], e_values: bool) -> Iterator[tuple[Any, ...]]:
+    for found in batches:
+        columns = found.columns(e_values)
+        for some in spans(len(columns["id"]), _BLOCK_ROWS):
+            yield from zip(*(column[some].tolist() for column in columns.values()), strict=True)

@@ -3,13 +3,12 @@
 from typing import Any
 
 from privann import Recommendation
-from privann.cli.describe import ADVANTAGE_MEANING
+from privann.cli.describe import ADVANTAGE_MEANING, ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING, TOP_CUT
 from privann.cli.inputs import InputOptions
-from privann.cli.legends import ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING, TOP_CUT
 from privann.cli.output import Format, write_prose, write_rows
 from privann.evaluation.exposing import GUESSES, POPULAR
-from privann.evaluation.planning.choice import RECOMMENDED_SHARE
 from privann.evaluation.planning.population import LARGEST_GENERATED_SET
+from privann.evaluation.planning.search import RECOMMENDED_SHARE
 from privann.privacy.guarantee import rounded_up
 from privann.schemes.scheme import mechanism_of
 

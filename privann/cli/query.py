@@ -11,8 +11,7 @@ from typer import Argument, Option
 from privann.cli.console import notice
 from privann.cli.describe import mark_if_not_private
 from privann.cli.inputs import InputOptions, with_input_options
-from privann.cli.output import Format, FormatOption
-from privann.cli.results import EValues, MaxEValue, write_neighbors
+from privann.cli.output import EValues, Format, FormatOption, MaxEValue, write_neighbors
 from privann.cli.shards import warn_of_missing_shards
 from privann.support.errors import BadValueError
 from privann.support.progress import listening

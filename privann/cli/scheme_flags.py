@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from privann.cli.signatures import Command, with_parameters
+from privann.cli.inputs import Command, with_parameters
 from privann.schemes.keywords import Keyword
 from privann.schemes.registry import MECHANISMS, all_keywords, takers_of
 

@@ -1,22 +1,44 @@
 """privann serve, token and import"""
 
 import logging
+import os
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from privann.cli.build import Merge
 from privann.cli.console import notice
 from privann.cli.describe import mark_if_not_private
-from privann.cli.output import write_facts
-from privann.support.errors import plural
+from privann.cli.output import write_fields
+from privann.support.errors import BadValueError, plural
 
-Data = Annotated[Path, Option(metavar="DIR", help="The service's folder: its store and its key.")]
+Data = Annotated[
+    Path | None, Option(metavar="DIR", help="The service's folder: its SQLite store and its key.")
+]
+Database = Annotated[
+    str | None,
+    Option(
+        metavar="URL",
+        help="PostgreSQL, which replicas share, instead of --data. Or set PRIVANN_DATABASE.",
+    ),
+]
+TokenKey = Annotated[
+    Path | None, Option(metavar="FILE", help="The secret that signs tokens, if not the folder's.")
+]
 
 
 def serve(
     scheme_file: Annotated[Path, Argument(metavar="SCHEME", help="The scheme of the reports.")],
-    data: Data,
+    data: Data = None,
+    database: Database = None,
+    token_key: TokenKey = None,
+    jwks: Annotated[
+        str | None,
+        Option(metavar="FILE_OR_URL", help="Take an identity provider's tokens, by its keys."),
+    ] = None,
+    audience: Annotated[str | None, Option(help="With --jwks: the tokens' aud.")] = None,
+    issuer: Annotated[str | None, Option(help="With --jwks: the tokens' iss.")] = None,
     host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, Option(help="0 takes a free one.")] = 8000,
     shortlists: Annotated[
@@ -33,13 +55,25 @@ def serve(
 ) -> None:
     """Take reports and answer searches over HTTP."""
     from privann import load_scheme
-    from privann.service.app import checked_origins, create_app
+    from privann.service.app import NEEDS_TOKENS, checked_origins, create_app
     from privann.service.core import Service
     from privann.service.server import Server
 
     origins = checked_origins(allow_origins or [])
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    with Service(load_scheme(scheme_file), data, prior=prior) as service:
+    database = _database(data, database)
+    if database and not (data or token_key or jwks):
+        raise BadValueError(NEEDS_TOKENS)
+    with Service(
+        load_scheme(scheme_file),
+        data,
+        database=database,
+        token_key=token_key,
+        jwks=jwks,
+        audience=audience,
+        issuer=issuer,
+        prior=prior,
+    ) as service:
         app = create_app(
             service, shortlists=shortlists, allow_origins=origins, rate_limit=rate_limit
         )
@@ -51,7 +85,8 @@ def serve(
 
 
 def token(
-    data: Data,
+    data: Data = None,
+    token_key: TokenKey = None,
     user: Annotated[str | None, Option("--id", help="The user whom the token is for.")] = None,
     admin: Annotated[bool, Option("--admin", help="For every user, and the export.")] = False,
     expires_in: Annotated[int, Option(metavar="SECONDS", help="How long it is valid.")] = 3600,
@@ -59,26 +94,45 @@ def token(
     """Print a token for the service."""
     from privann.service.tokens import Signer
 
-    print(Signer.load(data).issue(user, admin, expires_in))
+    if token_key is not None:
+        signer = Signer.from_file(token_key)
+    elif data is not None:
+        signer = Signer.load(data)
+    else:
+        raise BadValueError("a token needs the service's key; give --data or --token-key")
+    print(signer.issue(user, admin, expires_in))
 
 
 def import_files(
     files: Annotated[list[Path], Argument(metavar="FILES...", help="An index, shards or reports.")],
-    data: Data,
+    data: Data = None,
+    database: Database = None,
     scheme: Annotated[Path | None, Option(help="The scheme; .jsonl input needs it.")] = None,
     replace: Annotated[bool, Option("--replace", help="Replace users who are stored.")] = False,
+    merge: Merge = False,
 ) -> None:
-    """Copy an index into the folder of a service that is not running."""
-    from privann import Sketches, load_scheme, load_sketches
+    """Copy sketches into a service's database, or into the folder of one that is not running."""
+    from privann import Sketches, load_scheme
     from privann.service.core import Service
+    from privann.storage.files import open_sketches
 
+    database = _database(data, database)
     expected, parts = load_scheme(scheme) if scheme else None, []
     for path in files:
-        parts.append(load_sketches(path, expected))
+        with open_sketches(path, expected, False, merge=merge) as contents:
+            parts.append(contents.to_sketches())
         expected = parts[0].scheme
     sketches = Sketches.concatenate(parts)
-    with Service(sketches.scheme, data, prior=False) as service:
-        stored = service.add(sketches, replace)
-    mark_if_not_private(service.index.private, str(data))
+    with Service(sketches.scheme, data, database=database, prior=False) as service:
+        stored = service.add(sketches, replace, merge=merge)
+    place = str(data or "the database")
+    mark_if_not_private(service.index.private, place)
     changes = f"{stored.added:,} new, {stored.replaced:,} replaced, {stored.unchanged:,} unchanged"
-    write_facts({"Wrote": f"a store of {plural(len(service.index), 'user')} ({changes}) to {data}"})
+    write_fields(
+        {"Wrote": f"a store of {plural(len(service.index), 'user')} ({changes}) to {place}"}
+    )
+
+
+def _database(data: Path | None, database: str | None) -> str | None:
+    """The variable counts only where no store is named."""
+    return database or (None if data else os.environ.get("PRIVANN_DATABASE") or None)

@@ -44,8 +44,8 @@ def write_shards(index: "Index", paths: list[Path], sort_ids: bool) -> list[int]
     import numpy as np
 
     from privann.search.index import rows_of
+    from privann.storage.contents import file_order
     from privann.storage.hdf5_file import write_hdf5_to
-    from privann.storage.row_order import file_order
 
     ids, _ = rows_of(index).ids()
     rows = np.arange(len(ids))[file_order(ids, index.private, sort_ids)]

@@ -8,8 +8,14 @@ from typer import Argument, Option
 from privann.cli.describe import mark_if_not_private
 from privann.cli.inputs import InputOptions, with_input_options
 from privann.cli.outfiles import Force, creating
-from privann.cli.output import Format, FormatOption, write_facts
-from privann.cli.results import EValues, MaxEValue, write_neighbors
+from privann.cli.output import (
+    EValues,
+    Format,
+    FormatOption,
+    MaxEValue,
+    write_fields,
+    write_neighbors,
+)
 from privann.support import checks
 from privann.support.errors import BadValueError, located, plural, quoted
 from privann.support.files import reading, replacing
@@ -39,7 +45,7 @@ def shortlist(
     with creating(output, force, [index_file]), replacing(output) as file:
         file.write(chosen.to_json().encode() + b"\n")
     rank = "posterior" if index.has_prior else "estimate (`privann build --prior` finds more)"
-    write_facts({"Wrote": f"{plural(len(chosen), 'candidate')} to {output}, by the {rank}"})
+    write_fields({"Wrote": f"{plural(len(chosen), 'candidate')} to {output}, by the {rank}"})
 
 
 @with_input_options

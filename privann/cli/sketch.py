@@ -9,7 +9,7 @@ from privann.cli.console import notice
 from privann.cli.describe import guarantee_facts
 from privann.cli.inputs import InputOptions, with_input_options
 from privann.cli.outfiles import Force, creating
-from privann.cli.output import write_facts
+from privann.cli.output import write_fields
 from privann.support import checks
 from privann.support.errors import BadValueError, plural, printable, quoted, warn
 
@@ -42,8 +42,8 @@ def sketch(
         examples = ", ".join(quoted(sets.id_column.form(row)) for row in range(min(len(sets), 3)))
         private = insecure_noise_seed is None
         items = _items_covered(scheme, inputs.top) if private and scheme.private else None
-        facts = guarantee_facts(scheme, private, items)
-        write_facts({**facts, "Unprotected": f"the ids, such as {examples}"})
+        fields = guarantee_facts(scheme, private, items)
+        write_fields({**fields, "Unprotected": f"the ids, such as {examples}"})
         sketches = scheme.sketch(
             sets,
             small_sets=checks.choice("small_sets", small_sets, SMALL_SETS),

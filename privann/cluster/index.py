@@ -4,11 +4,9 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Self, Unpack
 
 from privann.cluster.keeper import Keeper
-from privann.cluster.opening import open_shards
-from privann.cluster.repeats import require_no_repeats
+from privann.cluster.opening import open_shards, require_no_repeats
 from privann.cluster.searching import ShardSearch, shard_request
-from privann.schemes.scheme import Scheme, hash_queries
-from privann.schemes.sketches import Sketches
+from privann.schemes.scheme import Scheme, Sketches, hash_queries
 from privann.search.index import checked_queries
 from privann.search.neighbors import Neighbors
 from privann.search.request import Request, SearchOptions

@@ -1,11 +1,29 @@
-"""Loading every shard for the first time."""
+"""Loading every shard for the first time.
+
+Keys are divided into parts by their hash, so equal keys meet in one part. Each worker checks one
+part at a time, and only a verdict reaches the caller.
+"""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from privann.cluster import shard
-from privann.cluster.keeper import Keeper
+from privann.cluster.keeper import Homes, Keeper
+from privann.cluster.shard import Reply, Summary
 from privann.schemes.scheme import Scheme, mechanism_of, require_same, require_scheme
 from privann.schemes.scheme_file import parse_scheme
+from privann.search.index import Index, rows_of
+from privann.sets.ids import colliding, tie_order
 from privann.storage.files import is_reports
-from privann.support.errors import located
+from privann.support.errors import BadValueError, located, quoted
+from privann.support.threads import spans
+
+_PART_KEYS = 1 << 23  # 64 MB
+_BLOCK_KEYS = 1 << 16
 
 
 def open_shards(keeper: Keeper, scheme: Scheme | None) -> tuple[Scheme, list[shard.Summary]]:
@@ -33,3 +51,64 @@ def open_shards(keeper: Keeper, scheme: Scheme | None) -> tuple[Scheme, list[sha
 def _scheme_of(summary: shard.Summary) -> Scheme:
     # Parsed, not unpickled, so that the caller gets the warnings that the worker got.
     return parse_scheme(summary.scheme_json.encode())
+
+
+def require_no_repeats(keeper: Keeper, summaries: list[Summary]) -> None:
+    ranges = sorted(summary.key_range for summary in summaries if summary.key_range)
+    if all(earlier[1] < later[0] for earlier, later in pairwise(ranges)):
+        return
+    shards = list(range(len(summaries)))
+    parts = -(-sum(summary.count for summary in summaries) // _PART_KEYS)
+    waiting = range(parts)
+    while waiting:
+        verdicts = keeper.run(partial(_start_round, keeper, waiting, parts), shards)
+        for verdict in verdicts:
+            if verdict.value is not None:
+                raise _refusal(keeper, verdict.value)
+        waiting = waiting[len(verdicts) :]
+
+
+def _start_round(keeper: Keeper, waiting: range, parts: int, homes: Homes) -> list[Any]:
+    workers = sorted({home.worker for home in homes.values()})
+    return [
+        keeper.connection.client.submit(
+            _repeated_key,
+            *keeper.submit(partial(_keys_in_part, part, parts), homes),
+            workers=[worker],
+            pure=False,
+        )
+        for part, worker in zip(waiting, workers, strict=False)
+    ]
+
+
+def _keys_in_part(part: int, parts: int, index: Index) -> NDArray[np.int64]:
+    keys = rows_of(index).ids()[0].keys
+    blocks = (keys[rows] for rows in spans(len(keys), _BLOCK_KEYS))
+    return np.concatenate([keys[:0], *(b[tie_order(b) % parts == part] for b in blocks)])
+
+
+def _repeated_key(*replies: Reply) -> Reply:
+    for reply in replies:
+        if reply.refusal:
+            return reply
+    keys = np.concatenate([reply.value for reply in replies])
+    keys.sort()
+    repeated = keys[1:][keys[1:] == keys[:-1]]
+    return Reply(int(repeated[0]) if len(repeated) else None)
+
+
+def _id_with_key(key: int, index: Index) -> int | str | None:
+    ids = rows_of(index).ids_with_keys(np.array([key], np.int64))
+    return ids.form(0) if len(ids) else None
+
+
+def _refusal(keeper: Keeper, key: int) -> BadValueError:
+    forms = zip(keeper.ask(partial(_id_with_key, key)), keeper.sources, strict=True)
+    (first, here), (second, there), *_ = [(f, source.path) for f, source in forms if f is not None]
+    if first != second:
+        return BadValueError(f"{here} and {there}: {colliding(first, second)}")
+    return BadValueError(
+        f"the id {quoted(first)} is repeated: it is in both {here} and {there}; "
+        f"leave it out of one of them, or, if a ledger made the files, join them with "
+        f"`privann build --merge --shards N`"
+    )

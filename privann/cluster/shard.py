@@ -16,8 +16,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
-from privann.schemes.scheme import Scheme, mechanism_of
-from privann.schemes.sketches import Sketches
+from privann.schemes.scheme import Scheme, Sketches, mechanism_of
 from privann.search.index import Index, rows_of
 from privann.search.neighbors import Results
 from privann.search.request import Request

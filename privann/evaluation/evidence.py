@@ -27,7 +27,7 @@ _DEEPEST = 8.0  # a MinHash position tells next to nothing of items behind this 
 _ORDERED_CELLS = 1 << 25  # of items and positions, whose order by hash is kept
 _USERS_AT_ONCE = 64  # so that their odds stay in the processor's cache
 
-Rows = NDArray[np.intp]
+RowNumbers = NDArray[np.intp]
 Chances = NDArray[np.float32]  # that a user holds an item, as items × users
 
 
@@ -113,7 +113,7 @@ class Minima(Evidence):
         self._gap = -np.expm1(-between)
 
         @lru_cache(_ORDERED_CELLS // len(items.keys))
-        def in_hash_order(position: int) -> tuple[Rows, NDArray[np.uint8]]:
+        def in_hash_order(position: int) -> tuple[RowNumbers, NDArray[np.uint8]]:
             values, symbols = hashes(items.keys, position)
             order = np.argsort(values)
             order = order[: np.searchsorted(expected[order].cumsum(), _DEEPEST) + 1]
@@ -136,7 +136,7 @@ class Minima(Evidence):
         return chances
 
 
-def _places(mechanism: Mechanism, keys: NDArray[np.int64]) -> Rows:
+def _places(mechanism: Mechanism, keys: NDArray[np.int64]) -> RowNumbers:
     """The bit that each item sets when it is alone, or −1 if it does not set just one."""
     hasher, places = mechanism.hasher(), np.empty(len(keys), np.intp)
     alone = Sets(Ids(np.arange(len(keys))), np.arange(len(keys) + 1), keys)

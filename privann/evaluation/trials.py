@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from privann.evaluation.measures import answer_depth
 from privann.evaluation.truth import GroundTruth
 from privann.schemes.estimator import Floats
-from privann.schemes.scheme import Scheme, hash_queries, mechanism_of, with_seed
-from privann.schemes.sketches import Sketches
+from privann.schemes.scheme import Scheme, Sketches, hash_queries, mechanism_of, with_seed
 from privann.search.index import Index
 from privann.search.neighbors import Results
 from privann.search.request import Rank, SearchOptions

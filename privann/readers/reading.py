@@ -1,19 +1,33 @@
 """The entry points."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from privann.readers.description import SampleMisledError
+from privann.readers.description import Description, Format, SampleMisledError
 from privann.readers.detect.describe import detect
 from privann.readers.detect.tables import NO_USERS
-from privann.readers.formats.collect import Reading
-from privann.readers.formats.read import read
+from privann.readers.formats.ann_benchmarks import read_ann_benchmarks
+from privann.readers.formats.collect import Collector, Reading
+from privann.readers.formats.npz import read_npz
+from privann.readers.formats.parquet import read_parquet
+from privann.readers.formats.records import read_records
+from privann.readers.formats.table import read_table
 from privann.readers.options import DecimalMark, Layout, Options
-from privann.readers.sources.source import opened
+from privann.readers.sources.packing import damage_refused
+from privann.readers.sources.part import Part
+from privann.readers.sources.source import Source, opened
 from privann.sets.batch import Sets
 from privann.support.errors import BadTypeError, BadValueError, warn
 from privann.support.files import PathLike, as_path
+
+_READERS: dict[Format, Callable[[Part, Collector], None]] = {
+    Format.TEXT: read_table,
+    Format.XLSX: read_table,
+    Format.JSON_LINES: read_records,
+    Format.JSON_DOCUMENT: read_records,
+    Format.PARQUET: read_parquet,
+}
 
 
 def read_sets(
@@ -124,3 +138,25 @@ def _named(path: PathLike) -> Iterator[None]:
     except (BadValueError, BadTypeError) as error:
         is_named = str(error).startswith(str(as_path(path)) + ":")
         raise BadValueError(str(error) if is_named else f"{path}: {error}") from None
+
+
+def read(source: Source, description: Description) -> Reading:
+    if description.format is Format.HDF5:
+        train, test = read_ann_benchmarks(source.sample.path)
+        return Reading(train, description, (f"the {len(test):,} sets of test are left out",))
+    if description.format is Format.NPZ:
+        with damage_refused("zip archive"):
+            sets = read_npz(source.sample.archive, source.sample.size, description)
+        return Reading(sets, description)
+    collector = Collector(description)
+
+    def read_part(part: Part) -> None:
+        if part.binary_format is not source.sample.binary_format:
+            raise BadValueError(
+                f"it is not {description.format} like the other parts; move it out of the folder"
+            )
+        collector.begin(source.name_of(part))
+        _READERS[description.format](part, collector)
+
+    source.visit(read_part)
+    return collector.finish()

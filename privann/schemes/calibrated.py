@@ -19,8 +19,7 @@ from privann.privacy.guarantee import Guarantee, rounded_up
 from privann.privacy.source import NoiseSource
 from privann.schemes import keywords
 from privann.schemes.estimator import Floats
-from privann.schemes.lengths import best_length, ladder
-from privann.schemes.mechanism import Symbols
+from privann.schemes.mechanism import Symbols, best_length, ladder
 from privann.schemes.minhash import MinHashing, checked_hashing, warn_if_wide
 from privann.schemes.scheme import Scheme
 from privann.support import checks

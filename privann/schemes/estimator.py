@@ -28,7 +28,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def score_from(self, queries: Vectors, pair_counts: PairCounts) -> Floats:
-        """``score``, for pairs that have been tallied."""
+        """``score``, from the pairs' counts."""
 
     def stderr(self, queries: Vectors, stored: Vectors, scores: Floats) -> Floats:
         """The standard error of each score, over the seed and the noise."""
@@ -36,7 +36,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def stderr_from(self, queries: Vectors, pair_counts: PairCounts, scores: Floats) -> Floats:
-        """``stderr``, for pairs that have been tallied."""
+        """``stderr``, from the pairs' counts."""
 
     @abstractmethod
     def reach(self, queries: Vectors, scores: Floats) -> Floats:

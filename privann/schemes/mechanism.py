@@ -9,7 +9,7 @@ import json
 import math
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
@@ -23,6 +23,7 @@ from privann.schemes.codecs import Codec, Packed
 from privann.schemes.estimator import Estimator, Floats
 from privann.schemes.hashing import HASH_VERSION, MinHasher
 from privann.sets.batch import Sets
+from privann.support.errors import BadValueError
 
 FORMAT = "privann-scheme"
 FORMAT_VERSION = 1
@@ -35,6 +36,9 @@ ItemHashes = Callable[[NDArray[np.int64], int], tuple[NDArray[np.uint32], Symbol
 # The compiled scans: for an estimate that falls with the Hamming distance, for RRBloom's
 # ``OverlapEstimator``, and for one that falls with the squared distance.
 Scan = Literal["hamming", "overlap", "squared_gaps"]
+# Lengths are compared at about the similarity of a tenth neighbour in real data, since errors
+# around there decide who gets into a top 10.
+TYPICAL_SIMILARITY = 0.1
 
 
 @dataclass(frozen=True)
@@ -187,3 +191,30 @@ def _spelled(value: object) -> str:
     if isinstance(value, float):
         return struct.pack(">d", value).hex()
     return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def ladder(shortest: int, longest: int, multiple: int = 1) -> list[int]:
+    """Lengths about a fifth apart."""
+    rungs = range(int(4 * math.log2(longest / shortest)) + 1)
+    lengths = {multiple * round(shortest * 2 ** (rung / 4) / multiple) for rung in rungs}
+    return sorted(lengths | {longest})
+
+
+def best_length(error_at: Callable[[int], float], lengths: Iterable[int]) -> int:
+    """The length with the least expected error, trying ``lengths`` from the shortest.
+
+    Short sketches suffer from hashing and long ones from noise. Exact calibration makes the curve
+    between them jagged, so the search ends only once the error is clearly rising.
+    """
+    errors: dict[int, float] = {}
+    for length in lengths:
+        try:
+            errors[length] = error_at(length)
+        except BadValueError:  # the budget cannot pay for this length, nor for a longer one
+            if not errors:
+                raise
+            break
+        if errors[length] > 1.5 * min(errors.values()):
+            break
+    # A longer sketch has to earn its bytes.
+    return next(length for length in errors if errors[length] <= 1.01 * min(errors.values()))

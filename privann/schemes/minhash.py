@@ -10,16 +10,53 @@ from numpy.typing import NDArray
 from privann.privacy.guarantee import NO_GUARANTEE, Guarantee
 from privann.privacy.source import NoiseSource
 from privann.schemes.codecs import Codec, SymbolCodec
-from privann.schemes.collisions import CollisionEstimator
-from privann.schemes.estimator import Floats, LinearEstimator
+from privann.schemes.estimator import Floats, LinearEstimator, PairCounts, Vectors, popcounts
 from privann.schemes.hashing import MinHasher
 from privann.schemes.keywords import Buckets, NumHashes, Seed, checked_seed
-from privann.schemes.lengths import TYPICAL_SIMILARITY
-from privann.schemes.mechanism import Hasher, Mechanism, Scan, Symbols
+from privann.schemes.mechanism import TYPICAL_SIMILARITY, Hasher, Mechanism, Scan, Symbols
 from privann.schemes.scheme import Scheme
+from privann.schemes.tails import binomial_at_most
 from privann.support import checks
 from privann.support.errors import warn
 from privann.support.limits import MAX_SKETCH_LENGTH
+
+
+@dataclass(frozen=True)
+class CollisionEstimator(LinearEstimator):
+    """Ĵ from p_col, the share of positions at which two sketches agree.
+
+    E[p_col] = (1 + (B − 1)·signal·J) / B, where ``signal`` is the product, over the noisy sides, of
+    (Bp − 1) / (B − 1). For two noisy sides that gives the paper's (B − 1)(B·p_col − 1) / (Bp − 1)².
+    """
+
+    codec: SymbolCodec
+    signal: float = 1.0
+
+    @property
+    def _gain(self) -> float:
+        """The change in Ĵ for each unit of p_col."""
+        return self.codec.buckets / ((self.codec.buckets - 1) * self.signal)
+
+    @property
+    def line(self) -> tuple[float, float]:
+        return 1 / self.signal, self._gain / (self.codec.length * self.codec.bits_per_difference)
+
+    def distance(self, queries: Vectors, stored: Vectors) -> NDArray[np.int64]:
+        return popcounts(queries.view(np.uint64) ^ stored.view(np.uint64))
+
+    def stderr_at(self, similarity: Any) -> Any:
+        length = self.codec.length
+        collision = 1 / self.codec.buckets + similarity / self._gain
+        # Half a collision and half a miss are added, so that full agreement claims no certainty.
+        collision = (collision * length + 0.5) / (length + 1)
+        return self._gain * np.sqrt(collision * (1 - collision) / length)
+
+    def stranger_chances(
+        self, summaries: NDArray[Any], asking: NDArray[np.intp], pair_counts: PairCounts
+    ) -> Floats:
+        """A stranger's symbols are uniform, with noise or without: each differs but once in B."""
+        differing = pair_counts[:, 0] // self.codec.bits_per_difference
+        return binomial_at_most(self.codec.length, 1 - 1 / self.codec.buckets)[differing]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,8 +19,15 @@ from privann.schemes import keywords
 from privann.schemes.codecs import Packed, SymbolCodec
 from privann.schemes.estimator import Floats
 from privann.schemes.hashing import BloomHasher
-from privann.schemes.lengths import TYPICAL_SIMILARITY, best_length, ladder
-from privann.schemes.mechanism import FlippedBits, Hasher, Mechanism, Symbols
+from privann.schemes.mechanism import (
+    TYPICAL_SIMILARITY,
+    FlippedBits,
+    Hasher,
+    Mechanism,
+    Symbols,
+    best_length,
+    ladder,
+)
 from privann.schemes.overlaps import OverlapEstimator
 from privann.schemes.plausibility import Findings, implausible_bits
 from privann.schemes.scheme import Scheme
@@ -179,3 +186,22 @@ class RRBloom(Scheme):
     def flip_probability(self) -> float:
         """f, as drawn."""
         return self._mechanism.flip_probability
+
+
+def require_bloom(scheme: Scheme, purpose: str) -> RRBloom:
+    """Only a Bloom filter has a bit for each item, and is the OR of the filters of its parts."""
+    if not isinstance(scheme, RRBloom):
+        raise BadValueError(
+            f"{purpose} needs an RRBloom scheme, but this one is {type(scheme).__name__}; make "
+            f"one with privann.RRBloom (`privann init --mechanism bloom`)"
+        )
+    return scheme
+
+
+def require_mergeable(scheme: Scheme, replace: bool = False) -> None:
+    require_bloom(scheme, "merging sketches")
+    if replace:
+        raise BadValueError(
+            "merge and replace exclude each other; merge the sketches of a ledger, and replace a "
+            "sketch by a new one of the whole set"
+        )

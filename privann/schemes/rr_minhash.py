@@ -11,8 +11,8 @@ from privann.privacy.randomized_response import (
 )
 from privann.schemes.calibrated import CalibratedMinHash, CalibratedScheme
 from privann.schemes.codecs import SymbolCodec
-from privann.schemes.collisions import CollisionEstimator
 from privann.schemes.mechanism import FlippedBits
+from privann.schemes.minhash import CollisionEstimator
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,14 +6,21 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from numpy.typing import NDArray
 
-from privann.schemes.scheme import Scheme, hash_queries, require_same, require_scheme
-from privann.schemes.sketches import Sketches, require_sketches
+from privann.schemes.rr_bloom import require_mergeable
+from privann.schemes.scheme import (
+    Scheme,
+    Sketches,
+    hash_queries,
+    require_same,
+    require_scheme,
+    require_sketches,
+)
 from privann.search.hubs import Hubs, find_hubs
 from privann.search.id_table import IdTable
 from privann.search.neighbors import Neighbors
 from privann.search.request import RANKS, Rank, Request, SearchOptions
 from privann.search.reranking.shortlist import Shortlist
-from privann.search.rows import LockedRows, gather, path_list, require_room
+from privann.search.rows import MERGE_HINT, LockedRows, gather, path_list, require_room
 from privann.search.store import repeated_ids
 from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids, UserId
@@ -59,13 +66,15 @@ class Index:
         scheme: Scheme | None = None,
         *,
         skip_bad_reports: bool = False,
+        merge: bool = False,
     ) -> Self:
         """Build an index from sketch files, reports and other indices.
 
         Args:
-            paths: the files. All must have one scheme, and no id may be in two.
+            paths: the files. All must have one scheme, and without ``merge`` no id may be in two.
             scheme: needed for reports, unless an HDF5 file comes before them.
             skip_bad_reports: leave out bad lines and list them in a warning, instead of refusing.
+            merge: OR together the sketches that have one id, as ``add`` does.
 
         Returns:
             The index, without a prior.
@@ -80,7 +89,7 @@ class Index:
             ['dee']
         """
         empty = None if scheme is None else LockedRows(require_scheme(scheme))
-        rows = gather(path_list(paths), empty, skip_bad_reports)
+        rows = gather(path_list(paths), empty, skip_bad_reports, merge)
         index = cls(rows.scheme)
         index._rows = rows
         return index
@@ -116,7 +125,7 @@ class Index:
     def save(self, path: PathLike, *, sort_ids: bool = False) -> None:
         """Write the index, with its prior, as HDF5.
 
-        RowNumbers that came from files keep their places. Those that came straight from
+        Rows that came from files keep their places. Those that came straight from
         ``scheme.sketch`` are written in the order that ``save_sketches`` would give them.
 
         Args:
@@ -173,16 +182,19 @@ class Index:
         marker = "" if self.private else ", not private"
         return f"<Index: {len(self):,} users{marker}, {self.scheme!r}>"
 
-    def add(self, sketches: Sketches, replace: bool = False) -> None:
+    def add(self, sketches: Sketches, replace: bool = False, *, merge: bool = False) -> None:
         """Add users.
 
         Args:
             sketches: made with this index's scheme.
             replace: take the new sketch of an id that is already here. That warns, since the
                 user's budget was spent twice.
+            merge: OR the sketch of an id that is already here into the stored one, as those of a
+                ``Ledger`` need. It is safe to repeat and to reorder. RRBloom only.
 
         Raises:
-            PrivannError: if the scheme differs, or an id is already here without ``replace``.
+            PrivannError: if the scheme differs, or an id is already here without ``replace`` or
+                ``merge``.
 
         Example:
             >>> index.add(scheme.sketch({"dee": ["moth", "fern"]}))
@@ -190,10 +202,15 @@ class Index:
             4
         """
         require_same(self.scheme, require_sketches(sketches).scheme, "the sketches")
+        if merge:
+            require_mergeable(self.scheme, replace)
+            self._rows.merge(sketches)
+            return
 
         def on_present(ids: Ids) -> None:
             if not replace:
-                raise repeated_ids(ids, "pass replace=True (--replace) to use the new sketch")
+                remedy = "pass replace=True (--replace) to use the new sketch"
+                raise repeated_ids(ids, remedy + MERGE_HINT)
             warn(
                 f"replacing the sketch of {plural(len(ids), 'user')} (first: "
                 f"{quoted(ids.form(0))}): their privacy budget was spent twice, and whoever saw "

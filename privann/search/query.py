@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.sketches import Sketches
+from privann.schemes.scheme import Sketches
 from privann.search.engines.choice import candidates
 from privann.search.neighbors import Neighbors, Results, Strangers
 from privann.search.request import Request
@@ -77,9 +77,10 @@ def search(
             summaries.append(estimator.query_summaries(vectors))
             advance(len(vectors))
 
-    searched = np.full(len(queries), available)
+    counted = None if request.hides_members else scoring.allowed
+    searched = np.full(len(queries), len(store) if counted is None else available)
     if indexed:
-        searched -= 1 if scoring.allowed is None else scoring.allowed[own]
+        searched -= 1 if counted is None else counted[own]
     return Neighbors(
         ids,
         Results.joined(parts),

@@ -25,7 +25,8 @@ class SearchOptions(TypedDict, total=False):
     """The keywords that every search takes.
 
     Attributes:
-        min_score: leave out scores below this. With ``k=None``, return everything that reaches it.
+        min_score: leave out scores below this. Estimates can be negative, so 0 leaves out some.
+            With ``k=None``, return everything that reaches it.
         max_e_value: of the k best, leave out those with a higher e-value. With 1, noise alone
             gives a query at most about one result.
         allow: only these ids may be returned. Ids that are not indexed are ignored.
@@ -61,6 +62,8 @@ class Request:
     engine: EngineName
     rank: Rank
     threads: int
+    # For callers who may not learn who is indexed: e-values then count the excluded users too.
+    hides_members: bool = False
 
     @classmethod
     def checked(cls, k: int | None, options: SearchOptions) -> Self:

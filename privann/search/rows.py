@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
-from privann.schemes.scheme import Scheme, mechanism_of
-from privann.schemes.sketches import Sketches
+from privann.schemes.rr_bloom import require_mergeable
+from privann.schemes.scheme import Scheme, Sketches, mechanism_of
 from privann.search.neighbors import Neighbors
 from privann.search.query import search
 from privann.search.request import Request
@@ -19,16 +19,17 @@ from privann.search.reranking.making import shortlists_of
 from privann.search.reranking.shortlist import Shortlist
 from privann.search.store import Store, repeated_ids
 from privann.sets.ids import Ids
-from privann.storage.contents import Arrays, Contents, SomeRows
+from privann.storage.contents import Arrays, Contents, Reports, SomeRows, file_order
 from privann.storage.files import is_reports, open_sketches
-from privann.storage.row_order import file_order
-from privann.support.errors import BadValueError, located
+from privann.support.errors import BadValueError, located, quoted, warn
 from privann.support.files import PathLike
 from privann.support.threads import SharedLock
 
 if TYPE_CHECKING:
     from privann.search.posterior import Prior, Sample
 
+
+MERGE_HINT = ". If a ledger made the sketches, pass merge=True (--merge)"
 
 _MAX_WIDE_BYTES = 1 << 30
 
@@ -71,11 +72,11 @@ class LockedRows:
         with self._lock.reading():
             return self._store.taken(ids)
 
-    def id_with_key(self, key: int) -> int | str | None:
+    def ids_with_keys(self, keys: NDArray[np.int64]) -> Ids:
+        """The ids of those 64-bit keys that are here."""
         with self._lock.reading():
-            table = self._store.table
-            row = table.rows_by_key(Ids(np.array([key], np.int64)))[0]
-            return None if row < 0 else table.ids.form(row)
+            rows = self._store.table.rows_by_key(Ids(keys))
+            return self._store.table.ids[rows[rows >= 0]]
 
     def sketches_of(self, ids: Ids) -> tuple[NDArray[np.intp], Packed]:
         """The positions in ``ids`` of the users who are here, and their sketches."""
@@ -118,6 +119,25 @@ class LockedRows:
 
         with self._lock.writing():
             self._store.add(contents, None if on_present is None else replacing)
+
+    def merge(self, sketches: Sketches) -> None:
+        """Append new ids, and OR the sketches of the others into those that are here."""
+        new, store = Reports.of(sketches).merged(), self._store
+        with self._lock.writing():
+            rows = store.table.rows_of(new.ids)
+            known, packed = rows >= 0, new.packed.copy()
+            held = store.codec.from_vectors(store.vectors[rows[known]])
+            packed[known] |= held
+            changed = ~known
+            changed[known] = (packed[known] != held).any(axis=1)
+            grown = Sketches(self.scheme, new.ids[changed], packed[changed], sketches.insecure)
+            for finding, found in store.mechanism.implausible(grown.packed).items():
+                if found.any():
+                    user = quoted(grown.id_column.form(int(found.argmax())))
+                    warn(f"the merged sketch of {user} {finding}; see Index.hubs", UserWarning)
+            # A prior must not carry the earlier version of a sketch into a file either.
+            store.add(Contents.of(grown), lambda _: self._prior.note_removal())
+            store.insecure |= sketches.insecure and len(sketches) > 0
 
     def fill(self, contents: Contents) -> None:
         """Give an empty index all that a file holds, with its prior."""
@@ -223,15 +243,23 @@ class PriorSlot:
         return {} if self.prior is None else self.prior.to_arrays()
 
 
-def gather(paths: list[PathLike], rows: LockedRows | None, skip_bad_reports: bool) -> LockedRows:
+def gather(
+    paths: list[PathLike], rows: LockedRows | None, skip_bad_reports: bool, merge: bool
+) -> LockedRows:
     """Add all files to empty ``rows``, or to new ones with the scheme of the first file."""
     ends: list[int] = []
+    if merge and rows is not None:
+        require_mergeable(rows.scheme)
     for path in paths:
         scheme = None if rows is None else rows.scheme
         taken = None if rows is None else rows.taken
-        with open_sketches(path, scheme, skip_bad_reports, taken) as contents:
+        with open_sketches(path, scheme, skip_bad_reports, taken, merge) as contents:
             if rows is None:
                 rows = LockedRows(contents.scheme)
+            if merge:
+                require_mergeable(rows.scheme)
+                rows.merge(contents.to_sketches())
+                continue
             require_room(rows.scheme, len(rows) + len(contents.ids))
             if not ends:
                 rows.reserve(_expected_rows(paths, contents))
@@ -243,7 +271,7 @@ def gather(paths: list[PathLike], rows: LockedRows | None, skip_bad_reports: boo
     ids, _ = rows.ids()
     if len(paths) > 1 and (row := ids.first_repeat()) is not None:
         with located(paths[bisect_right(ends, row)]):
-            remedy = "an earlier file has it too, so leave it out of one of them"
+            remedy = "an earlier file has it too, so leave it out of one of them" + MERGE_HINT
             raise repeated_ids(ids[row : row + 1], remedy)
     return rows
 

@@ -53,7 +53,7 @@ class Store:
         return rows if self.codec.binary else rows.view(np.float32)
 
     def popcounts(self) -> NDArray[np.int32]:
-        """Of every row of a binary index. RowNumbers are counted when first asked for."""
+        """Of every row of a binary index. Rows are counted when first asked for."""
         counts = self._popcounts
         if len(counts) < len(self):
             new = self.vectors[len(counts) :]

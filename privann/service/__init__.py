@@ -10,9 +10,11 @@ import lazy_loader
 
 from privann.support.errors import MissingPackageError
 
-if _missing := [name for name in ("fastapi", "uvicorn", "jwt") if find_spec(name) is None]:
+_NEEDED = ("fastapi", "uvicorn", "jwt", "prometheus_client")
+
+if _missing := [name for name in _NEEDED if find_spec(name) is None]:
     raise MissingPackageError(
-        f"the service needs FastAPI, uvicorn and PyJWT, but {_missing[0]} is not installed; "
+        f"the service needs the extra serve, but {_missing[0]} is not installed; "
         f'in a clone of privann, run `pip install ".[serve]"`'
     )
 

@@ -1,5 +1,6 @@
 """Who may ask what: tokens, each user's rate, and whose id it is."""
 
+import asyncio
 import math
 from typing import Annotated
 from urllib.parse import unquote_to_bytes
@@ -9,7 +10,7 @@ from fastapi.security import HTTPBearer
 
 from privann.service.errors import TokenError
 from privann.service.limits import RateLimiter
-from privann.service.tokens import Caller, Signer
+from privann.service.tokens import Caller, Verifier
 from privann.sets.ids import canonical_id
 
 
@@ -20,8 +21,10 @@ class _Bearer(HTTPBearer):
         kind, _, token = request.headers.get("authorization", "").partition(" ")
         if kind.lower() != "bearer":
             raise TokenError("this route needs a token; send it as `Authorization: Bearer TOKEN`")
-        signer: Signer = request.app.state.service.signer
-        caller = signer.verify(token.strip())
+        verifier: Verifier = request.app.state.service.verifier
+        if (keys := verifier.refresh_for(token.strip())) is not None:
+            await asyncio.shield(asyncio.wrap_future(keys))  # other requests wait for them too
+        caller = verifier.verify(token.strip())
         limiter: RateLimiter = request.app.state.limiter
         if not caller.admin and (wait := math.ceil(limiter.wait(caller.subject))):
             raise HTTPException(
@@ -57,6 +60,8 @@ def require_parameters(request: Request, *known: str) -> None:
     except UnicodeDecodeError:  # Starlette would read another id, with U+FFFD for each bad byte
         raise HTTPException(422, "the query is not UTF-8; URL-encode the id's UTF-8") from None
     names = [name for name, _ in request.query_params.multi_items()]
-    if len(set(names)) < len(names) or not set(names) <= set(known):
+    single = [name for name in names if name != "exclude"]
+    if len(set(single)) < len(single) or not set(names) <= set(known):
         takes = f"only {', '.join(known)}, once each" if known else "none"
+        takes += " but for exclude" if "exclude" in known else ""
         raise HTTPException(422, f"a parameter is unknown or repeated; this route takes {takes}")

@@ -12,7 +12,7 @@ from fastapi.responses import JSONResponse
 from starlette.routing import Match
 
 from privann import __version__
-from privann.service import public_routes, routes
+from privann.service import routes
 from privann.service.core import Service
 from privann.service.errors import (
     ConflictError,
@@ -21,14 +21,20 @@ from privann.service.errors import (
     StoreError,
     TokenError,
 )
+from privann.service.gateway import Gateway
 from privann.service.limits import DEFAULT_RATE_LIMIT, RateLimiter
-from privann.service.searcher import Searcher
+from privann.service.metrics import Metrics, Observed
 from privann.support import checks
 from privann.support.errors import BadTypeError, BadValueError, PrivannError, UnknownIdError, quoted
 
 _ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?")
 _DEFAULT_PORT = re.compile(r"http://.*:80|https://.*:443")
 _SECONDS_BETWEEN_LOGS = 60
+
+NEEDS_TOKENS = (
+    "a database holds no key for tokens; give every replica the same --token-key FILE (write it "
+    "with `openssl rand -hex 32 > FILE`), or your identity provider's keys as --jwks"
+)
 
 _log = logging.getLogger("privann.service")
 
@@ -52,7 +58,8 @@ def create_app(
         The app, for uvicorn or any other ASGI server.
 
     Raises:
-        PrivannError: if an origin is malformed, or the rate is below 1.
+        PrivannError: if an origin is malformed, the rate is below 1, or the service has no way to
+            check tokens.
 
     Example:
         >>> import privann
@@ -63,6 +70,8 @@ def create_app(
         True
     """
     origins = checked_origins(allow_origins)
+    if service.verifier is None:
+        raise BadValueError(NEEDS_TOKENS)
     app = FastAPI(
         title="privann",
         summary="Nearest-neighbour search over private sets, with local differential privacy",
@@ -70,18 +79,20 @@ def create_app(
         docs_url=None,  # both pages load their scripts from a CDN
         redoc_url=None,
         redirect_slashes=False,
+        servers=[{"url": "."}],  # relative to the description, so right behind any path prefix
         # Traces would carry each id, with the time of its request, to any exporter in the process.
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.service = service
     app.state.limiter = RateLimiter(checks.integer("rate_limit", rate_limit, 1))
-    app.state.searcher = Searcher(service)
+    app.state.gateway = Gateway(service)
+    app.state.metrics = Metrics(service)
+    app.state.failures = _StoreFailures()
     routes.add_to(app, service.scheme, shortlists)
-    public_routes.add_to(app)
     app.add_exception_handler(RequestValidationError, _bad_parameter)
     app.add_exception_handler(405, _wrong_method)
     app.add_exception_handler(PrivannError, _refusal)
-    app.add_exception_handler(StoreError, _StoreFailures().answer)
+    app.add_exception_handler(StoreError, app.state.failures.answer)
     if origins:
         app.add_middleware(
             CORSMiddleware,
@@ -90,6 +101,7 @@ def create_app(
             allow_headers=["Authorization", "Content-Type"],
             expose_headers=["Retry-After"],
         )
+    app.add_middleware(Observed, metrics=app.state.metrics)
     return app
 
 
@@ -146,11 +158,14 @@ class _StoreFailures:
     def __init__(self) -> None:
         self._quiet_until = 0.0
 
-    async def answer(self, request: Request, error: Exception) -> JSONResponse:
+    def log(self, error: Exception) -> None:
         if time.monotonic() >= self._quiet_until:
             self._quiet_until = time.monotonic() + _SECONDS_BETWEEN_LOGS
             _log.error("%s", error)
-        retry = {"Retry-After": "30"}
+
+    async def answer(self, request: Request, error: Exception) -> JSONResponse:
+        self.log(error)
+        retry = {"Retry-After": "2" if request.app.state.service.shared else "30"}
         if isinstance(error, DiskFullError):
             return _answer(507, "the disk is full, so nothing was changed; try again later", retry)
         return _answer(503, "the store cannot be used at present; try again later", retry)

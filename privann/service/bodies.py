@@ -7,7 +7,7 @@ from starlette.requests import ClientDisconnect
 
 from privann.schemes.scheme import Scheme
 from privann.service import limits
-from privann.service.pages import Reports
+from privann.storage.contents import Reports
 from privann.storage.report_parser import parse_reports
 from privann.support.errors import BadValueError, plural
 from privann.support.strict_json import parse_json
@@ -59,8 +59,8 @@ def report_texts(body: bytes) -> Lines:
     return lines
 
 
-def checked_reports(lines: Lines, scheme: Scheme) -> Reports:
-    ids, packed, private, faults = parse_reports(lines, scheme)
+def checked_reports(lines: Lines, scheme: Scheme, merge: bool) -> Reports:
+    reports, faults = parse_reports(lines, scheme, merge)
     if faults:
         line = min(faults)
         if len(lines) == 1:
@@ -69,7 +69,7 @@ def checked_reports(lines: Lines, scheme: Scheme) -> Reports:
             f"line {line}: {faults[line]}. Nothing was stored; correct or leave out the "
             f"{plural(len(faults), 'bad line')}"
         )
-    return Reports(ids, packed, private)
+    return reports
 
 
 def _is_one_value(text: str) -> bool:

@@ -1,46 +1,66 @@
-"""The service without HTTP: a store on disk, and an index in memory that follows it."""
+"""The service without HTTP: a store of reports, and an index in memory that follows it."""
 
 import io
+import time
 from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 from typing import Self
 
-import numpy as np
-
-from privann.schemes.scheme import Scheme, mechanism_of, require_same, require_scheme
-from privann.schemes.sketches import Sketches, require_sketches
+from privann.schemes.rr_bloom import require_mergeable
+from privann.schemes.scheme import (
+    Scheme,
+    Sketches,
+    mechanism_of,
+    require_same,
+    require_scheme,
+    require_sketches,
+)
 from privann.search.index import Index, rows_of
 from privann.search.rows import require_room
-from privann.service import folder
+from privann.service import changes
+from privann.service.changes import Put, Stored
 from privann.service.committer import Committer
-from privann.service.database import Database
-from privann.service.pages import Reports
-from privann.service.table import Stored, Table, same_ids
-from privann.service.tokens import DEFAULT_LIFETIME, Signer
+from privann.service.jwks import KeySet
+from privann.service.mirror import Mirror
+from privann.service.stores import ReportStore, folder
+from privann.service.stores.sqlite import SqliteStore
+from privann.service.tokens import DEFAULT_LIFETIME, Signer, Verifier
 from privann.service.upkeep import Upkeep
 from privann.sets.ids import Ids, UserId
-from privann.storage.contents import Contents
+from privann.storage.contents import Contents, Reports
 from privann.storage.hdf5_file import write_hdf5_to
+from privann.support.errors import BadValueError, StateError
 from privann.support.files import PathLike, as_path
+
+_PROBE_SECONDS = 0.5  # anyone may ask whether the store takes writes, so it is asked no more often
 
 
 class Service:
-    """A folder of reports, and an index of them. Threads may use it at once.
+    """A store of reports, and an index of them. Threads may use it at once.
 
-    A change returns once it is on disk and searchable. Close the service, or use ``with``, to let
-    another open the folder.
+    A change returns once it is durable and searchable. Close the service, or use ``with``, to let
+    go of the store.
 
     Args:
         scheme: the scheme of all reports.
-        data: the folder. It is created, with a key for tokens, if it is new.
+        data: a folder for SQLite, which one service at a time may use. It is created, with a key
+            for tokens, if it is new.
+        database: instead of a folder, the address of a PostgreSQL database, which any number of
+            services may share.
+        token_key: a file with the secret that signs tokens, instead of the folder's key.
+        jwks: instead of a secret, the file or URL of an identity provider's public keys.
+        audience, issuer: what the provider's tokens must have as ``aud`` and ``iss``.
         prior: keep a prior fitted in the background, if the scheme has a posterior ranking.
 
     Attributes:
         index: for searches. Change it only through ``add`` and ``remove``; save ``export``.
 
     Raises:
-        PrivannError: if the folder is in use, is damaged, or holds reports of another scheme.
+        PrivannError: if the store is in use, is damaged, cannot be reached or holds reports of
+            another scheme, or if a key cannot be used.
 
     Example:
         >>> import privann
@@ -56,28 +76,57 @@ class Service:
         ['ann']
     """
 
-    def __init__(self, scheme: Scheme, data: PathLike, *, prior: bool = True) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        data: PathLike | None = None,
+        *,
+        database: str | None = None,
+        token_key: PathLike | None = None,
+        jwks: PathLike | None = None,
+        audience: str | None = None,
+        issuer: str | None = None,
+        prior: bool = True,
+    ) -> None:
         self.scheme = require_scheme(scheme)
+        if (data is None) == (database is None):
+            raise BadValueError(
+                "a service has one store; give either a folder (--data) or PostgreSQL (--database)"
+            )
+        if jwks is not None and token_key is not None:
+            raise BadValueError("tokens have one source; give --token-key or --jwks, not both")
+        if jwks is None and (audience or issuer):
+            raise BadValueError("--audience and --issuer belong to --jwks; give that too")
+        self.signer = None if token_key is None else Signer.from_file(as_path(token_key))
+        provider = None if jwks is None else KeySet(jwks, audience, issuer)
         self.index = Index(scheme)
         self.upkeep = Upkeep(self.index, prior and mechanism_of(scheme).posterior is not None)
-        self._unsettled: list[Ids] = []  # for whom the index may differ from the disk
-        path = as_path(data)
         with ExitStack() as stack:
-            stack.enter_context(folder.claimed(path))
-            self._database = Database(path / folder.STORE, scheme)
-            stack.callback(self._database.close)
-            self._table = Table(self._database, scheme.sketch_bytes)
-            self.signer = Signer.load_or_create(path)
-            self._fill_index()
+            if data is None:
+                from privann.service.stores.postgres import PostgresStore
+
+                self._store: ReportStore = PostgresStore(str(database), scheme)
+                stack.callback(self._store.close)
+            else:
+                self._store = _open_folder(as_path(data), scheme, stack)
+                if self.signer is None and provider is None:
+                    self.signer = Signer.load_or_create(as_path(data))
+            self.verifier: Verifier | None = provider or self.signer
+            mirror = Mirror(self._store, self.index, self.upkeep)
+            outdated = mirror.load()
+            mirror.catch_up()
             stack.callback(self.upkeep.close)
+            self._committer = Committer(self._store, mirror.catch_up)
+            stack.callback(self._committer.close)
+            if len(outdated):
+                rename = partial(changes.rename_outdated, self._store, outdated)
+                self._committer.write(rename).result()
             if self.upkeep.fits_prior:
                 self.upkeep.start()
-            self._committer = Committer(self._database, self._settle)
-            stack.callback(self._committer.close)
             self._opened = stack.pop_all()
 
     def close(self) -> None:
-        """Finish the changes under way, and let go of the folder."""
+        """Finish the changes under way, and let go of the store."""
         self._opened.close()
 
     def __enter__(self) -> Self:
@@ -97,28 +146,41 @@ class Service:
             expires_in: the seconds for which it is valid.
 
         Raises:
-            PrivannError: unless exactly one of ``id`` and ``admin`` is given.
+            PrivannError: unless exactly one of ``id`` and ``admin`` is given, or if the service
+                has no secret of its own.
         """
+        if self.signer is None:
+            raise StateError(
+                "this service has no key to sign with; give it token_key, or get the token from "
+                "the identity provider"
+            )
         return self.signer.issue(id, admin, expires_in)
 
-    def add(self, sketches: Sketches, replace: bool = False) -> Stored:
+    def add(self, sketches: Sketches, replace: bool = False, *, merge: bool = False) -> Stored:
         """Store all of the sketches, or none. One that is stored already is no error.
 
         Args:
             sketches: made with the service's scheme.
             replace: take the new sketch of a user who has another.
+            merge: OR it into the stored one instead, as ``Index.add`` does. A sketch that grows
+                counts as replaced.
 
         Returns:
             The counts ``added``, ``replaced`` and ``unchanged``, and whether all are ``private``.
 
         Raises:
-            PrivannError: if the scheme differs, a user has another sketch, or the disk is full.
+            PrivannError: if the scheme differs, a user has another sketch, or the store fails.
         """
         require_same(self.scheme, require_sketches(sketches).scheme, "the sketches")
-        return self.start_adding(Reports.of(sketches), replace).result()
+        reports = Reports.of(sketches)
+        if merge:
+            require_mergeable(self.scheme, replace)
+            reports = reports.merged()
+        reports.ids.require_distinct()
+        return self.start_adding(reports, Put(replace, merge)).result()
 
     def remove(self, ids: Iterable[UserId]) -> int:
-        """Erase users from the index, and from the bytes of the folder.
+        """Erase users from the index, and from the store. A folder keeps none of their bytes.
 
         Args:
             ids: those that are not stored are ignored.
@@ -127,68 +189,56 @@ class Service:
             How many were erased.
 
         Raises:
-            PrivannError: if the disk cannot be written.
+            PrivannError: if the store cannot be written.
         """
         return self.start_removing(Ids.of(ids)).result()
 
     def export(self) -> bytes:
         """Every report, as the bytes of an index file that is sorted by id. No file is written."""
-        batches = self._committer.submit(lambda: list(self._table.scan())).result()
-        reports = Reports.concatenate(batches)
+
+        def snapshot() -> Sketches:
+            with rows_of(self.index).contents() as contents:
+                held = contents.to_sketches()
+            # The index only knows whether a report that is not private has ever entered.
+            insecure = held.insecure and not all(b.private.all() for b in self._store.scan())
+            return Sketches(self.scheme, held.id_column, held.packed, insecure)
+
+        sketches = self._committer.read(snapshot).result()
         file = io.BytesIO()
-        write_hdf5_to(file, self._contents(reports[reports.ids.order()]))
+        write_hdf5_to(file, Contents.of(sketches, sketches.id_column.order()))
         return file.getvalue()
 
-    def start_adding(self, reports: Reports, replace: bool) -> Future[Stored]:
-        """``add`` for the routes, which must not wait."""
+    # The rest is for the routes, which must not wait.
+
+    @property
+    def shared(self) -> bool:
+        """Whether other replicas may change the store."""
+        return self._store.shared
+
+    def lag(self) -> float:
+        """For how many seconds another replica's change may have gone unseen."""
+        return time.monotonic() - self._committer.caught_up_at if self.shared else 0.0
+
+    def start_adding(self, reports: Reports, how: Put) -> Future[Stored]:
         require_room(self.scheme, len(self.index) + len(reports))
-
-        def work() -> Stored:
-            stored, written = self._table.put(reports, replace)
-            self._unsettled.append(written)
-            return stored
-
-        return self._committer.submit(work)
+        return self._committer.write(partial(changes.put, self._store, reports, how))
 
     def start_removing(self, ids: Ids) -> Future[int]:
-        """``remove`` for the routes, which must not wait."""
+        return self._committer.write(partial(changes.erase, self._store, ids))
 
-        def work() -> int:
-            self._unsettled.append(ids)
-            return self._table.erase(ids)
+    def start_catching_up(self) -> Future[None]:
+        return self._committer.read(lambda: None)
 
-        return self._committer.submit(work)
+    def start_probing(self) -> Future[None]:
+        """Done when the index is current, and the store has just taken a write."""
+        if time.monotonic() - self._committer.written_at < _PROBE_SECONDS:
+            return self.start_catching_up()
+        return self._committer.write(self._store.probe)
 
-    def _contents(self, reports: Reports) -> Contents:
-        codec = mechanism_of(self.scheme).codec
-        blocks = (reports.packed[rows] for rows in codec.blocks(len(reports)))
-        insecure = self.scheme.private and not reports.private.all()
-        return Contents(self.scheme, reports.ids, blocks, insecure)
 
-    def _fill_index(self) -> None:
-        rows = rows_of(self.index)
-        with self._database.transaction():
-            rows.reserve(self._database.users)
-            for batch in self._table.scan():
-                rows.add(self._contents(batch))
-
-    def _settle(self) -> None:
-        """Make the index agree with the disk, on every id that was touched since it last did.
-
-        Reading them back is right even after a commit that failed, and may or may not have counted.
-        """
-        touched, rows = Ids.concatenate(self._unsettled), rows_of(self.index)
-        if len(touched):
-            with self._database.transaction():
-                positions, held = self._table.find(touched.keys)
-            absent = np.ones(len(touched), bool)
-            absent[positions[same_ids(touched[positions], held.ids)]] = False
-            gone = touched[absent][rows.holds(touched[absent])] if absent.any() else touched[:0]
-            held = held.once_each()
-            replaced: list[Ids] = []
-            if len(gone):
-                rows.remove(gone)
-            if len(held):
-                rows.add(self._contents(held), on_present=replaced.append)
-            self.upkeep.note(arrived=len(held), left=bool(len(gone) or replaced))
-        self._unsettled.clear()
+def _open_folder(path: Path, scheme: Scheme, stack: ExitStack) -> ReportStore:
+    stack.enter_context(folder.claimed(path))
+    store = SqliteStore(path / folder.STORE, scheme)
+    stack.callback(store.close)
+    folder.mark_as_used(path)
+    return store

@@ -34,7 +34,7 @@ class Presence(BaseModel):
 
 
 class Neighbor(BaseModel):
-    """Ids are integers while all ids of the service are, and else text."""
+    """Ids are integers while all ids of the service are and text_ids is off, and else text."""
 
     query: int | str
     rank: int = Field(ge=1)
@@ -53,7 +53,7 @@ _MEANINGS = {
     413: "The body is over the limit.",
     422: "A parameter or a report is not valid. Nothing was changed.",
     429: "The user is over their rate. Retry-After gives the seconds to wait.",
-    503: "The store cannot be used, or the first prior is still being fitted.",
+    503: "The store cannot be used, or the service is still warming up.",
     507: "The disk is full. Nothing was changed.",
 }
 

@@ -1,4 +1,4 @@
-"""What one request, and one user, may ask for. docs/service.md lists these."""
+"""What one request, and one user, may ask for. docs/routes.md lists these."""
 
 import time
 from collections import OrderedDict
@@ -6,8 +6,13 @@ from collections.abc import Callable, Hashable
 
 MAX_K = 1000
 MAX_SHORTLIST = 1000
+MAX_EXCLUDED = 1000
+MAX_HEAD_BYTES = 1 << 17  # the URL with the headers
 MAX_BATCH_BYTES = 1 << 24  # an admin's body; a user's is bounded by the scheme's sketches
+HEAD_SECONDS = 10.0
 BODY_SECONDS = 30.0
+DATABASE_SECONDS = 10.0  # a request's wait for PostgreSQL, and searches without it
+READY_SECONDS = 2.0
 DEFAULT_RATE_LIMIT = 300  # requests a minute
 
 _ROOM_BESIDE_SKETCH = 1 << 13  # the longest id with each byte escaped, and the other fields

@@ -1,5 +1,6 @@
 """Running an app on uvicorn."""
 
+import asyncio
 import ipaddress
 import signal
 import socket
@@ -8,16 +9,56 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import uvicorn
 from fastapi import FastAPI
+from fastapi.responses import JSONResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from privann.service import limits
 from privann.support import checks
 from privann.support.errors import BadValueError, FileError, quoted, warn
 
 LOOPBACK = "127.0.0.1"
 
 _GRACE_SECONDS = 10
+
+
+class _Connection(H11Protocol):
+    """Closes a connection whose next request does not come. uvicorn stops waiting at any byte."""
+
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self._deadline = self.loop.call_later(limits.HEAD_SECONDS, self._close_if_idle, None)
+
+    def on_response_complete(self) -> None:
+        self._deadline.cancel()
+        self._deadline = self.loop.call_later(limits.HEAD_SECONDS, self._close_if_idle, self.cycle)
+        super().on_response_complete()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._deadline.cancel()
+        super().connection_lost(exc)
+
+    def _close_if_idle(self, last_request: object) -> None:
+        if self.cycle is last_request:
+            self.transport.close()
+
+
+def _refusing_when_cancelled(app: ASGIApp) -> ASGIApp:
+    """A request that outlasts the grace of a stop gets 503, and leaves no traceback."""
+
+    async def run(scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await app(scope, receive, send)
+        except asyncio.CancelledError:
+            answer = JSONResponse({"detail": "the service is stopping; try again"}, 503)
+            with suppress(RuntimeError):  # the answer had begun
+                await answer(scope, receive, send)
+
+    return run
 
 
 class Server:
@@ -39,8 +80,9 @@ class Server:
     ) -> None:
         _require_usable(tls_cert, tls_key)
         config = uvicorn.Config(
-            app,
-            http="h11",  # it bounds the size of a request's head
+            _refusing_when_cancelled(app),
+            http=_Connection,
+            h11_max_incomplete_event_size=limits.MAX_HEAD_BYTES,
             loop="asyncio",
             ws="none",
             lifespan="off",

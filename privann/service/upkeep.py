@@ -7,13 +7,17 @@ them from there. All engines answer alike.
 
 import logging
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
+from privann.schemes.scheme import Scheme, Sketches, mechanism_of
 from privann.search.index import Index, rows_of
+from privann.search.posterior import Prior, Sample
 from privann.search.request import EngineName, Rank
-from privann.service import rehearsal
 from privann.service.helper import Helper
 from privann.storage.contents import Arrays
+from privann.support.errors import StateError
 
 _STALE_SHARE = 0.01
 _LEAST_REST_SECONDS = 1.0
@@ -22,6 +26,10 @@ _REST_FOR_WORK = 9  # so fitting takes a tenth of the time
 _REST_AFTER_FAILURE = 60.0
 
 _log = logging.getLogger("privann.service")
+LEAST_ROWS_TO_COMPILE = 8192  # FAISS searches fewer in the time that HTTP takes
+
+_MAX_BYTES = 1 << 26
+_SEARCHES = 12  # by then "auto" has gone through the engines that it will use
 
 
 class Upkeep:
@@ -37,15 +45,22 @@ class Upkeep:
         self._engines: dict[Rank, EngineName] = {}  # the best that is ready, for each ranking
         self._arrived = 0
         self._fitted_users = 0
+        self.warm = False  # the first searches will compile nothing, and wait for no prior
         self._closed = False
+        self._serving = False
         self._due = threading.Event()
         self._urgent = threading.Event()
         self._thread = threading.Thread(target=self._run, name="privann-upkeep", daemon=True)
 
-    def start(self) -> None:
+    def start(self, serving: bool = False) -> None:
+        """An empty index is warm at once. If it is served, its kernels are compiled meanwhile."""
+        self.warm |= not len(self._index)
+        self._serving |= serving
         if self._thread.ident is None:
             self._due.set()
             self._thread.start()
+        elif not len(self._index):
+            self._due.set()
 
     def engine(self, rank: Rank) -> EngineName:
         return self._engines.get(rank, "faiss")
@@ -71,7 +86,13 @@ class Upkeep:
             self._fitted_users = len(self._index)
             self._urgent.clear()
             if self._fitted_users and not self._closed:
-                self._urgent.wait(self._try_to_catch_up())
+                rest = self._try_to_catch_up()
+                self.warm = True
+                self._urgent.wait(rest)
+            elif self._serving and self.fits_prior and not self._closed:
+                self.warm, self._serving = True, False
+                with suppress(StateError):  # the first real fit would report it
+                    self._helper.call(compile_posterior, self._index.scheme)
 
     def _try_to_catch_up(self) -> float:
         """Returns the seconds to rest."""
@@ -87,14 +108,14 @@ class Upkeep:
 
     def _catch_up(self) -> float:
         """Returns the seconds spent on fitting."""
-        large = len(self._index) >= rehearsal.LEAST_ROWS_TO_COMPILE
+        large = len(self._index) >= LEAST_ROWS_TO_COMPILE
         if large:
             self._make_ready("estimate", "auto", {})
         if not self.fits_prior:
             self._helper.stop()
             return 0
         rows = rows_of(self._index)
-        prior, seconds = self._helper.call(rehearsal.fit, rows.scheme, rows.prior_sample())
+        prior, seconds = self._helper.call(fit, rows.scheme, rows.prior_sample())
         self._make_ready("posterior", "auto" if large else "faiss", prior)
         rows.adopt_prior(prior)
         return seconds
@@ -102,10 +123,42 @@ class Upkeep:
     def _make_ready(self, rank: Rank, engine: EngineName, prior: Arrays) -> None:
         if self._engines.get(rank) in (engine, "auto"):
             return
-        sketches = rehearsal.first_sketches(self._index)
-        self._helper.call(rehearsal.rehearse, sketches, engine, prior)
+        sketches = first_sketches(self._index)
+        self._helper.call(warm_up, sketches, engine, prior)
         # The interpreter may drop this thread at exit, which is unsafe inside compiled code. It
         # does wait for an executor's.
         with ThreadPoolExecutor(1, "privann-loading") as thread:
-            thread.submit(rehearsal.rehearse, sketches, engine, prior).result()
+            thread.submit(warm_up, sketches, engine, prior).result()
         self._engines[rank] = engine
+
+
+def fit(scheme: Scheme, sample: Sample) -> tuple[Arrays, float]:
+    """A prior, and the seconds that it took."""
+    began = time.monotonic()
+    return Prior.fit(scheme, sample).to_arrays(), time.monotonic() - began
+
+
+def compile_posterior(scheme: Scheme) -> None:
+    """Fill the cache of kernels before any user has reported, by searching generated sets."""
+    index, size = Index(scheme), max(getattr(scheme, "min_size", 0), 20)
+    index.add(scheme.sketch([range(start, start + size) for start in range(_SEARCHES)]))
+    index.fit_prior()
+    index.search_ids([0], engine="faiss", rank="posterior").columns(e_values=True)
+
+
+def first_sketches(index: Index) -> Sketches:
+    """Enough of an index for its searches to take the same path."""
+    most = _MAX_BYTES // mechanism_of(index.scheme).codec.vector_bytes
+    with rows_of(index).contents(slice(min(LEAST_ROWS_TO_COMPILE, most))) as contents:
+        return contents.to_sketches()
+
+
+def warm_up(sketches: Sketches, engine: EngineName, prior: Arrays) -> None:
+    """Search by the posterior if there is a prior, and else by the estimate."""
+    copy = Index(sketches.scheme)
+    copy.add(sketches)
+    if prior:
+        rows_of(copy).adopt_prior(prior)
+    rank: Rank = "posterior" if prior else "estimate"
+    for _ in range(_SEARCHES):
+        copy.search_ids(copy.ids[:1], engine=engine, rank=rank).columns(e_values=True)

@@ -24,7 +24,7 @@ _LINE_OF_DIGITS = re.compile(r"\n-?[0-9]++\n")
 
 
 class Placed(IntEnum):
-    """What put a row where it is. Files are written by this: see storage/row_order.py."""
+    """What put a row where it is. Files are written by this: see storage/contents.py."""
 
     OPENLY = 0  # a file of sketches, or the id itself
     BY_CALLER = 1  # a list of ids

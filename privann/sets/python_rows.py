@@ -15,12 +15,12 @@ from privann.sets.keys import canonical, is_missing, key_of
 from privann.support.errors import BadTypeError, BadValueError, quoted
 from privann.support.limits import MAX_ITEM_BYTES
 
-Rows = Sequence[Any]  # of sized collections
+Collections = Sequence[Any]  # of sized collections
 
 _BLOCK_ITEMS = 1 << 15  # so that the copies of a block's text stay in the L2 cache
 
 
-def python_rows(rows: Rows, ids: Ids) -> RawSets:
+def python_rows(rows: Collections, ids: Ids) -> RawSets:
     """Any row that is a NumPy array must hold integers that are their own keys."""
 
     def fill(keys: Keys, block: slice) -> None:
@@ -30,7 +30,7 @@ def python_rows(rows: Rows, ids: Ids) -> RawSets:
     return RawSets(ids, offsets, fill, _BLOCK_ITEMS)
 
 
-def fill_keys(keys: Keys, rows: Rows, ids: Ids) -> None:
+def fill_keys(keys: Keys, rows: Collections, ids: Ids) -> None:
     """Write the keys of all items of ``rows``, end to end."""
     if all(isinstance(row, np.ndarray) for row in rows):
         np.concatenate(rows, out=keys, casting="unsafe")
@@ -38,7 +38,7 @@ def fill_keys(keys: Keys, rows: Rows, ids: Ids) -> None:
         _fill_one_by_one(keys, rows, ids)
 
 
-def _fill_texts(keys: Keys, rows: Rows) -> bool:
+def _fill_texts(keys: Keys, rows: Collections) -> bool:
     """Join all items with NUL and key them at once. False unless all are ordinary text."""
     from privann.sets.text_kernels import joined_text_keys
 
@@ -53,7 +53,7 @@ def _fill_texts(keys: Keys, rows: Rows) -> bool:
     return joined_text_keys(np.frombuffer(data, np.uint8), MAX_ITEM_BYTES, keys)
 
 
-def _fill_integers(keys: Keys, rows: Rows) -> bool:
+def _fill_integers(keys: Keys, rows: Collections) -> bool:
     """False unless all items are integers of 64 bits."""
     try:
         packed = b"".join([struct.pack(f"{len(row)}q", *row) for row in rows])
@@ -67,7 +67,7 @@ def _fill_integers(keys: Keys, rows: Rows) -> bool:
     return kinds.isdisjoint((bool, np.bool_))
 
 
-def _fill_one_by_one(keys: Keys, rows: Rows, ids: Ids) -> None:
+def _fill_one_by_one(keys: Keys, rows: Collections, ids: Ids) -> None:
     found: list[int] = []
     for number, row in enumerate(rows):
         try:
@@ -79,7 +79,7 @@ def _fill_one_by_one(keys: Keys, rows: Rows, ids: Ids) -> None:
     keys[:] = found
 
 
-def _refuse_missing(rows: Rows, ids: Ids) -> None:
+def _refuse_missing(rows: Collections, ids: Ids) -> None:
     for number, row in enumerate(rows):
         for item in filter(is_missing, row):
             name = "NaN" if isinstance(item, float | np.floating) else type(item).__name__
@@ -89,7 +89,7 @@ def _refuse_missing(rows: Rows, ids: Ids) -> None:
             ) from None
 
 
-def _without_missing(missing: object, rows: Rows) -> str:
+def _without_missing(missing: object, rows: Collections) -> str:
     """The remedy for rows that hold ``missing``."""
     if missing is np.ma.masked:
         return "leave the masked values out: [row.compressed() for row in rows]"

@@ -10,11 +10,12 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+_DIGITS = "0123456789"
 _MOST_PLACES = 64  # that are searched for bytes in which the keys differ
 
 
 def sort_key(text: str) -> tuple[str, int, str]:
-    return text.rstrip("0123456789"), len(text), text
+    return text.rstrip(_DIGITS), len(text), text
 
 
 def text_order(texts: Sequence[str]) -> NDArray[np.intp]:
@@ -29,8 +30,20 @@ def text_order(texts: Sequence[str]) -> NDArray[np.intp]:
     tied = np.zeros(len(texts), bool)
     tied[1:] = words[1:] == words[:-1]
     tied[:-1] |= tied[1:]
-    order[tied] = sorted(order[tied].tolist(), key=lambda row: sort_key(texts[row]))
+    if tied.any():
+        rows = order[tied]
+        order[tied] = rows[_sorted_whole([texts[row] for row in rows.tolist()])]
     return order
+
+
+def _sorted_whole(texts: list[str]) -> NDArray[np.intp]:
+    """By ``sort_key``, in Arrow, which lets other threads run meanwhile."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    whole = pa.array(texts, pa.large_string())
+    keys = {"stem": pc.ascii_rtrim(whole, _DIGITS), "size": pc.binary_length(whole), "all": whole}
+    return pc.sort_indices(pa.table(keys), [(name, "ascending") for name in keys]).to_numpy()
 
 
 def utf8_of(texts: Sequence[str]) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:

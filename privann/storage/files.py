@@ -1,17 +1,22 @@
 """Saving and loading sketches, in the format that a file's suffix names."""
 
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 
-from privann.schemes.scheme import Scheme, require_same, require_scheme
-from privann.schemes.sketches import Sketches, require_sketches
-from privann.storage.contents import Contents
-from privann.storage.kinds import Kind, text_kind_of
+from privann.schemes.mechanism import FORMAT
+from privann.schemes.scheme import Scheme, Sketches, require_same, require_scheme, require_sketches
+from privann.storage.contents import Contents, file_order
 from privann.storage.report_parser import Taken
 from privann.storage.reports import read_reports, write_reports
-from privann.storage.row_order import file_order
 from privann.support.errors import BadValueError
-from privann.support.files import PathLike, as_path
+from privann.support.files import PathLike, as_path, marked_encoding, reading
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SCHEME = re.compile(rf'\s*\{{.*"format"\s*:\s*"{FORMAT}"', re.DOTALL)
+_REPORT = re.compile(r'^\s*\{(?=.*"scheme"\s*:)(?=.*"sketch"\s*:)', re.MULTILINE)
 
 # hdf5_file is imported where it is needed: a device that writes reports does without h5py.
 
@@ -93,9 +98,16 @@ def load_sketches(
 
 @contextmanager
 def open_sketches(
-    path: PathLike, scheme: Scheme | None, skip_bad_reports: bool, taken: Taken | None = None
+    path: PathLike,
+    scheme: Scheme | None,
+    skip_bad_reports: bool,
+    taken: Taken | None = None,
+    merge: bool = False,
 ) -> Iterator[Contents]:
-    """The contents of a file of either format, checked against ``scheme`` if there is one."""
+    """The contents of a file of either format, checked against ``scheme`` if there is one.
+
+    With ``merge``, the reports that have one id are ORed into one.
+    """
     if scheme is not None:
         require_scheme(scheme)
     if not is_reports(path):
@@ -114,4 +126,37 @@ def open_sketches(
             f"{path} holds reports, which name their scheme but do not contain it; "
             f"pass scheme= (--scheme scheme.json)"
         )
-    yield Contents.of(read_reports(path, scheme, skip_bad_reports, taken))
+    yield Contents.of(read_reports(path, scheme, skip_bad_reports, taken, merge))
+
+
+class Kind(StrEnum):
+    SCHEME = "a scheme"
+    SKETCHES = "sketches or an index"
+    REPORTS = "reports"
+    OTHER = "item sets"
+
+
+def kind_of(path: PathLike) -> Kind:
+    if not _head(path).startswith(_HDF5_SIGNATURE):
+        return text_kind_of(path)
+    from privann.support.hdf5 import open_hdf5
+
+    with open_hdf5(path) as (hdf5, _):
+        return Kind.SKETCHES if "digest" in hdf5.attrs else Kind.OTHER
+
+
+def text_kind_of(path: PathLike) -> Kind:
+    """As ``kind_of``, without looking into HDF5."""
+    head = _head(path)
+    text = head.decode(marked_encoding(head) or "utf-8", "replace")
+    if _SCHEME.match(text):
+        return Kind.SCHEME
+    is_reports = not head.startswith(_HDF5_SIGNATURE) and _REPORT.search(text)
+    return Kind.REPORTS if is_reports else Kind.OTHER
+
+
+def _head(path: PathLike) -> bytes:
+    if not os.path.isfile(as_path(path)):
+        return b""  # what is read from a pipe would be missing afterwards
+    with reading(path) as file:
+        return file.read(4096)

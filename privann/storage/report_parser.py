@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.codecs import Packed
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.sets.ids import Ids, canonical_id
-from privann.storage.usual_reports import Fields, read_usual
+from privann.storage.contents import Reports
+from privann.storage.usual_reports import Numbered, read_usual
 from privann.support.errors import BadValueError, PrivannError, quoted
 from privann.support.limits import MAX_REPORT_BYTES
 from privann.support.progress import progress
@@ -23,21 +23,15 @@ from privann.support.strict_json import parse_json
 
 FORMAT_VERSION = 1
 
-_INDEXED = "an earlier file or the index has it; `privann add --replace` takes the newer sketch"
+_INDEXED = (
+    "an earlier file or the index has it; `privann add --replace` takes the newer sketch, and "
+    "--merge joins those of a ledger"
+)
 _FINGERPRINT = re.compile(r"[0-9a-f]{32}")
 
 Taken = Callable[[Ids], NDArray[np.bool_]]
 Faults = dict[int, str]  # by line
 _Lines = Iterable[tuple[int, str | None]]  # None is a line over the limit
-
-
-class Parsed(NamedTuple):
-    """The good reports in their order, and what is wrong with each other one, by its line."""
-
-    ids: Ids
-    packed: Packed
-    private: NDArray[np.bool_]  # false if the report says so, or the scheme adds no noise
-    faults: Faults
 
 
 class _Report(NamedTuple):
@@ -47,19 +41,26 @@ class _Report(NamedTuple):
     private: bool
 
 
-def parse_reports(lines: Sequence[tuple[int, str]], scheme: Scheme) -> Parsed:
-    """Check reports, each given as the number of its first line and its text.
+def parse_reports(
+    lines: Sequence[tuple[int, str]], scheme: Scheme, merge: bool = False
+) -> tuple[Reports, Faults]:
+    """The good reports in their order, and what is wrong with each other one.
 
-    A report is bad if it is malformed, looks made up, or repeats the id of an earlier good one.
+    Each is given as the number of its first line and its text. A report is bad if it is malformed,
+    looks made up, or, without ``merge``, repeats the id of an earlier good one.
     """
     faults: Faults = {}
-    fields = _plausible(_one_by_one(lines, scheme, faults), scheme, faults)
-    return _distinct(fields, scheme, None, faults)
+    good = _plausible(_one_by_one(lines, scheme, faults), scheme, faults)
+    return good[0].merged() if merge else _distinct(good, None, faults), faults
 
 
 def parse_text(
-    pieces: Iterable[str], scheme: Scheme, taken: Taken | None, stop_at_fault: bool
-) -> Parsed:
+    pieces: Iterable[str],
+    scheme: Scheme,
+    taken: Taken | None,
+    stop_at_fault: bool,
+    merge: bool = False,
+) -> tuple[Reports, Faults]:
     """As ``parse_reports``, for JSON Lines in pieces of whole lines.
 
     ``taken`` tells which ids other sources have used. With ``stop_at_fault``, only the first of the
@@ -71,18 +72,19 @@ def parse_text(
     with progress("Reading reports", None) as advance:
         for text in pieces:
             usual, count = read_usual(text, first_line, scheme)
-            if sum(len(part.lines) for part in usual) < count + (not text.endswith("\n")):
+            if sum(len(lines) for _, lines in usual) < count + (not text.endswith("\n")):
                 usual.append(_one_by_one(_other_lines(text, first_line, usual), scheme, faults))
-            parts.append(_plausible(Fields.joined(usual), scheme, faults))
+            parts.append(_plausible(_in_order(usual), scheme, faults))
             if faults and stop_at_fault:
                 break
             first_line += count
             advance(count)
-    return _distinct(Fields.joined(parts), scheme, taken, faults)
+    good = _in_order(parts)
+    return good[0].merged() if merge else _distinct(good, taken, faults), faults
 
 
-def _other_lines(text: str, first_line: int, usual: list[Fields]) -> _Lines:
-    done = {number for part in usual for number in part.lines.tolist()}
+def _other_lines(text: str, first_line: int, usual: list[Numbered]) -> _Lines:
+    done = {number for _, lines in usual for number in lines.tolist()}
     for number, line in enumerate(io.StringIO(text, newline="\n"), first_line):
         if len(line) > MAX_REPORT_BYTES:
             yield number, None
@@ -90,45 +92,56 @@ def _other_lines(text: str, first_line: int, usual: list[Fields]) -> _Lines:
             yield number, line  # joined files keep their byte-order marks
 
 
-def _plausible(fields: Fields, scheme: Scheme, faults: Faults) -> Fields:
-    mechanism = mechanism_of(scheme)
-    findings = mechanism.codec.faults(fields.packed) | mechanism.implausible(fields.packed)
-    good = np.ones(len(fields.lines), bool)
+def _in_order(parts: list[Numbered]) -> Numbered:
+    if len(parts) == 1:
+        return parts[0]
+    reports = Reports.concatenate([reports for reports, _ in parts])
+    lines = np.concatenate([lines for _, lines in parts])
+    if (np.diff(lines) > 0).all():
+        return reports, lines
+    return reports[np.argsort(lines)], np.sort(lines)
+
+
+def _plausible(numbered: Numbered, scheme: Scheme, faults: Faults) -> Numbered:
+    (reports, lines), mechanism = numbered, mechanism_of(scheme)
+    findings = mechanism.codec.faults(reports.packed) | mechanism.implausible(reports.packed)
+    good = np.ones(len(reports), bool)
     for fault, found in findings.items():
-        faults.update(dict.fromkeys(fields.lines[found & good].tolist(), f"the sketch {fault}"))
+        faults.update(dict.fromkeys(lines[found & good].tolist(), f"the sketch {fault}"))
         good &= ~found
-    return fields if good.all() else fields.at(good)
+    return numbered if good.all() else (reports[good], lines[good])
 
 
-def _distinct(fields: Fields, scheme: Scheme, taken: Taken | None, faults: Faults) -> Parsed:
-    ids, lines = fields.ids, fields.lines
+def _distinct(numbered: Numbered, taken: Taken | None, faults: Faults) -> Reports:
+    reports, lines = numbered
+    ids = reports.ids
     used = taken(ids) if taken else np.zeros(len(ids), bool)
     ascending = np.sort(ids.keys)
-    if used.any() or (ascending[1:] == ascending[:-1]).any():
-        _, first_rows, groups = np.unique(ids.keys, return_index=True, return_inverse=True)
-        first_lines = lines[first_rows[groups]]
-        bad = used | (first_lines != lines)
-        for row in np.flatnonzero(bad).tolist():
-            where = _INDEXED if used[row] else f"first on line {first_lines[row]}"
-            faults[int(lines[row])] = f"the id {quoted(ids.form(row))} is repeated ({where})"
-        fields = fields.at(~bad)
-    return Parsed(fields.ids, fields.packed, fields.private & scheme.private, faults)
+    if not used.any() and (ascending[1:] != ascending[:-1]).all():
+        return reports
+    _, first_rows, groups = np.unique(ids.keys, return_index=True, return_inverse=True)
+    first_lines = lines[first_rows[groups]]
+    bad = used | (first_lines != lines)
+    for row in np.flatnonzero(bad).tolist():
+        where = _INDEXED if used[row] else f"first on line {first_lines[row]}"
+        faults[int(lines[row])] = f"the id {quoted(ids.form(row))} is repeated ({where})"
+    return reports[~bad]
 
 
-def _one_by_one(lines: _Lines, scheme: Scheme, faults: Faults) -> Fields:
-    reports = []
+def _one_by_one(lines: _Lines, scheme: Scheme, faults: Faults) -> Numbered:
+    good = []
     for number, line in lines:
         try:
-            reports.append(_parse(number, line, scheme))
+            good.append(_parse(number, line, scheme))
         except PrivannError as error:
             faults[number] = str(error)
-    joined = bytearray().join(report.sketch for report in reports)
-    return Fields(
-        np.array([report.line for report in reports], np.int64),
-        Ids.of([report.id for report in reports]),
-        np.frombuffer(joined, np.uint8).reshape(len(reports), scheme.sketch_bytes),
-        np.array([report.private for report in reports], bool),
+    joined = bytearray().join(report.sketch for report in good)
+    reports = Reports(
+        Ids.of([report.id for report in good]),
+        np.frombuffer(joined, np.uint8).reshape(len(good), scheme.sketch_bytes),
+        np.array([report.private and scheme.private for report in good], bool),
     )
+    return reports, np.array([report.line for report in good], np.int64)
 
 
 def _parse(number: int, line: str | None, scheme: Scheme) -> _Report:

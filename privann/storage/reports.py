@@ -8,11 +8,10 @@ import json
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from privann.schemes.scheme import Scheme
-from privann.schemes.sketches import Sketches
-from privann.storage.base64_rows import encode_rows
+from privann.schemes.scheme import Scheme, Sketches
 from privann.storage.contents import Contents
 from privann.storage.report_parser import Taken, parse_text
+from privann.storage.usual_reports import encode_rows
 from privann.support.errors import BadValueError, plural, warn
 from privann.support.files import PathLike, marked_encoding, reading, replacing
 from privann.support.limits import MAX_REPORT_BYTES
@@ -44,12 +43,12 @@ def _json_ids(users: list[Any], integers: bool) -> list[bytes]:
 
 
 def read_reports(
-    path: PathLike, scheme: Scheme, skip_bad: bool, taken: Taken | None = None
+    path: PathLike, scheme: Scheme, skip_bad: bool, taken: Taken | None = None, merge: bool = False
 ) -> Sketches:
     """Read a file of reports. ``taken`` tells which ids earlier files have used."""
     with reading(path) as file:
-        parsed = parse_text(_pieces(file, path), scheme, taken, stop_at_fault=not skip_bad)
-    skipped = [f"{path}, line {line}: {fault}" for line, fault in sorted(parsed.faults.items())]
+        reports, faults = parse_text(_pieces(file, path), scheme, taken, not skip_bad, merge)
+    skipped = [f"{path}, line {line}: {fault}" for line, fault in sorted(faults.items())]
     if skipped and not skip_bad:
         raise BadValueError(
             f"{skipped[0]}. Correct the line, or pass skip_bad_reports=True "
@@ -57,8 +56,7 @@ def read_reports(
         )
     if skipped:
         warn("\n".join([f"skipped {plural(len(skipped), 'bad report')}:", *skipped]), UserWarning)
-    insecure = scheme.private and not parsed.private.all()
-    return Sketches(scheme, parsed.ids, parsed.packed, insecure)
+    return reports.to_sketches(scheme)
 
 
 def _pieces(file: BinaryIO, path: PathLike) -> Iterator[str]:

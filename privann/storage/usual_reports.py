@@ -1,12 +1,17 @@
 """Reading many reports at once, as long as they are laid out as privann and JavaScript do it.
 
 Such a line is a fixed head, the id, and a tail of fixed length in which only the sketch varies.
-Nothing here finds fault with a report: any line in doubt is left for the careful parser.
+Nothing here finds fault with a report: any line in doubt is left for the careful parser, which is
+five times slower.
+
+Each row is filled up with zeros to whole groups of three bytes, so that all can be converted as
+one text. The zeros come out as "A", exactly where a single row would have its "=".
 """
 
+import binascii
 import json
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,7 +21,7 @@ from privann.schemes.codecs import Packed
 from privann.schemes.scheme import Scheme
 from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
-from privann.storage.base64_rows import decode_rows, encoded_length
+from privann.storage.contents import Reports
 from privann.support.errors import BadTypeError
 from privann.support.limits import MAX_ID_BYTES
 
@@ -27,29 +32,8 @@ _LONGEST_ID = 6 * MAX_ID_BYTES + 3  # with an escape for each byte, quotation ma
 _Bytes = NDArray[np.uint8]
 
 
-class Fields(NamedTuple):
-    """Well-formed reports by column, with the number of each one's line."""
-
-    lines: NDArray[np.int64]
-    ids: Ids
-    packed: Packed
-    private: NDArray[np.bool_]
-
-    def at(self, rows: NDArray[Any]) -> "Fields":
-        return Fields(self.lines[rows], self.ids[rows], self.packed[rows], self.private[rows])
-
-    @staticmethod
-    def joined(parts: Sequence["Fields"]) -> "Fields":
-        """All reports of one part or more, in order of line."""
-        if len(parts) == 1:
-            return parts[0]
-        whole = Fields(
-            np.concatenate([part.lines for part in parts]),
-            Ids.concatenate([part.ids for part in parts]),
-            np.concatenate([part.packed for part in parts]),
-            np.concatenate([part.private for part in parts]),
-        )
-        return whole if (np.diff(whole.lines) > 0).all() else whole.at(np.argsort(whole.lines))
+# Reports, and the number of each one's line.
+Numbered = tuple[Reports, NDArray[np.int64]]
 
 
 class _Tail(NamedTuple):
@@ -58,7 +42,7 @@ class _Tail(NamedTuple):
     private: bool
 
 
-def read_usual(text: str, first_line: int, scheme: Scheme) -> tuple[list[Fields], int]:
+def read_usual(text: str, first_line: int, scheme: Scheme) -> tuple[list[Numbered], int]:
     """The usual reports in ``text``, a part for each layout, and how many lines end in it."""
     data = np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)
     ends = np.flatnonzero(data == ord("\n"))
@@ -82,7 +66,8 @@ def read_usual(text: str, first_line: int, scheme: Scheme) -> tuple[list[Fields]
             packed = decode_rows(_runs(data, sketch_starts[rows], width), scheme.sketch_bytes)
         except (ValueError, BadTypeError, RecursionError):
             continue
-        parts.append(Fields(first_line + rows, ids, packed, np.full(len(rows), tail.private)))
+        private = np.full(len(rows), tail.private and scheme.private)
+        parts.append((Reports(ids, packed, private), first_line + rows))
         waiting[rows] = False
         if not waiting.any():
             break
@@ -121,3 +106,33 @@ def _ids_between(data: _Bytes, starts: NDArray[np.intp], ends: NDArray[np.intp])
     if len(values) != len(starts):
         raise ValueError("a line has more than an id there")
     return Ids.of(values)
+
+
+def encoded_length(row_bytes: int) -> int:
+    return -(-row_bytes // 3) * 4
+
+
+def encode_rows(rows: Packed) -> list[bytes]:
+    """Each row in standard base64, with padding."""
+    width = encoded_length(rows.shape[1])
+    padding = -rows.shape[1] % 3
+    filled = np.pad(rows, [(0, 0), (0, padding)])
+    encoded = bytearray(binascii.b2a_base64(filled.tobytes(), newline=False))
+    np.frombuffer(encoded, np.uint8).reshape(-1, width)[:, width - padding :] = ord("=")
+    return np.frombuffer(encoded, f"S{width}").tolist()
+
+
+def decode_rows(encoded: NDArray[np.uint8], row_bytes: int) -> Packed:
+    """The bytes of rows of ``encoded_length(row_bytes)`` characters, which are overwritten.
+
+    Raises:
+        ValueError: if any row is not the base64 of that many bytes.
+    """
+    padding = -row_bytes % 3
+    ends = encoded[:, encoded.shape[1] - padding :]
+    if (ends != ord("=")).any():
+        raise ValueError("the padding is wrong")
+    ends[:] = ord("A")
+    decoded = np.frombuffer(binascii.a2b_base64(encoded.data, strict_mode=True), np.uint8)
+    # Any other "=" leaves too few bytes for this shape.
+    return decoded.reshape(len(encoded), row_bytes + padding)[:, :row_bytes].copy()

@@ -61,7 +61,7 @@ class Drafts:
                 copy_access(model, file.fileno())
             yield draft, file
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
 
     def _hold(self, folder: Path, file: BinaryIO) -> None:
         if sys.platform == "win32" or folder in self._held_folders:
@@ -104,3 +104,12 @@ def open_to_lock(path: Path) -> int:
 def _discard(draft: Path) -> None:
     with suppress(OSError):
         draft.unlink()
+
+
+def sync(descriptor: int) -> None:
+    """Wait until a file is on the disk. On macOS, ``fsync`` leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        with suppress(OSError):  # not every file system knows this
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from pathlib import Path
 from typing import BinaryIO
 
-from privann.support.drafts import Drafts
+from privann.support.drafts import Drafts, sync
 from privann.support.errors import BadTypeError, FileError, MissingFileError, PrivannError
 
 PathLike = str | os.PathLike[str]
@@ -113,6 +113,6 @@ def _sync_folder(path: Path) -> None:
     with suppress(OSError):  # not every system can sync a folder
         folder = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            sync(folder)
         finally:
             os.close(folder)

@@ -3,7 +3,7 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from privann.cluster.placement import placed
+from privann.cluster.keeper import placed
 
 
 def test_shards_are_spread_by_size_and_threads():

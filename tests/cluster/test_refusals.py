@@ -33,7 +33,7 @@ def test_another_scheme_is_refused_and_nothing_stays_loaded(client, tmp_path):
 
 @pytest.mark.parametrize("repeated", [0, 7, 18, 29, "anna"])
 def test_an_id_in_two_shards_is_found_in_whichever_part(client, tmp_path, monkeypatch, repeated):
-    monkeypatch.setattr("privann.cluster.repeats._PART_KEYS", 20)
+    monkeypatch.setattr("privann.cluster.opening._PART_KEYS", 20)
     groups = [*range(30), "anna"], range(30, 50), [*range(50, 80), repeated]
     paths = saved(tmp_path, *map(random_sketches, groups))
     with pytest.raises(PrivannError, match=rf'"{repeated}" is repeated.*-0\.h5 and .*-2\.h5'):

@@ -8,8 +8,8 @@ import pytest
 import privann
 from privann import PrivacyWarning, PrivannError, RRBloom
 from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
-from privann.evaluation.planning.choice import Curve, Point, choose
 from privann.evaluation.planning.population import sampled_population
+from privann.evaluation.planning.search import Curve, Point, choose
 from privann.evaluation.planning.simulation import Simulation
 from privann.evaluation.trials import Way
 from privann.schemes.scheme import mechanism_of, with_seed

@@ -9,8 +9,8 @@ from privann import PrivannError
 from privann.cli import main
 from privann.readers import read_described
 from privann.readers.detect.describe import detect
-from privann.readers.formats.read import read as follow
 from privann.readers.options import Options
+from privann.readers.reading import read as follow
 from privann.readers.sources.source import opened
 
 GERMAN = "Käufe\nKunde;Artikel;Anzahl\n7;Käse;0,5\n7;Brot;2\n".encode("cp1252")

@@ -1,15 +1,11 @@
-"""Large tables: blocks that are split ahead on another thread, and by the wide kernels."""
+"""Large tables: blocks that are split ahead on another thread."""
 
 import time
 from contextlib import closing
-from unittest import mock
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from privann import read_sets
-from privann.readers.sources import rows
 from privann.support.threads import one_ahead
 
 
@@ -35,29 +31,6 @@ def test_nothing_is_still_being_read_after_closing():
     with closing(one_ahead(blocks())) as ahead:
         next(ahead)
     assert made == [0, 1]
-
-
-CELLS = st.sampled_from(
-    ["", " ", "a", " a", "é", "Total", "a" * 8, "a" * 9, "a" * 8 + "b", "x" * 70]
-)
-
-
-@settings(max_examples=200)
-@given(st.lists(st.lists(CELLS, min_size=1, max_size=3), min_size=1), st.sampled_from(",\t;"))
-def test_the_wide_kernels_give_what_the_plain_ways_give(table, separator):
-    def seen():
-        block, used, next_line = rows.split(data, separator, 3)
-        shape = block.lines.tolist(), block.counts.tolist(), block.unclosed.tolist()
-        columns = [block.column(position).to_pylist() for position in range(3)]
-        for position, column in enumerate(columns):
-            cells, runs = block.runs(position)
-            assert cells.take(runs).to_pylist() == column
-        return columns, shape, used, next_line
-
-    data = "".join(separator.join(row) + "\n" for row in table).encode()
-    plainly = seen()
-    with mock.patch.multiple(rows, _MANY_ROWS=1, _MANY_BYTES=1):
-        assert seen() == plainly
 
 
 @pytest.mark.parametrize("times", [1, 2])

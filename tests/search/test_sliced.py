@@ -166,7 +166,7 @@ def unmixed(value):
 @pytest.mark.skipif(
     "+avx512f"
     not in (numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()),
-    reason="thresholds AVX-512",
+    reason="needs AVX-512",
 )
 def test_an_adder_is_two_instructions_on_whole_registers():
     @numba.njit

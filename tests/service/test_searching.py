@@ -14,7 +14,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 from privann import Index, MinHash, PrivannError, Shortlist
-from privann.service import Service, create_app, rehearsal, searcher, upkeep
+from privann.service import Service, create_app, gateway, upkeep
 from privann.service.helper import Helper
 from tests.helpers import one_of_each
 from tests.service.population import (
@@ -121,7 +121,7 @@ def test_the_prior_follows_arrivals_and_erasures(data, monkeypatch):
         admin = admin_of(service)
         assert admin.get("/v1/neighbors?id=1&rank=posterior").status_code == 404
         service.add(sketches[:30])
-        monkeypatch.setattr(searcher, "_PRIOR_SECONDS", 600)
+        monkeypatch.setattr(gateway, "_PRIOR_SECONDS", 600)
         assert served() == fitted(sketches[:30])  # it waits for the first prior
         time.sleep(0.1)  # the upkeep lies down for minutes, and only doubling wakes it
         monkeypatch.setattr(upkeep, "_LEAST_REST_SECONDS", 0)
@@ -151,16 +151,16 @@ def test_fitting_and_compiling_hold_up_neither_writes_nor_searches(data, monkeyp
 
     called, turns, sketches = [], threading.Semaphore(0), sketches_of(range(50))
     monkeypatch.setattr(Helper, "call", slow_call)
-    monkeypatch.setattr(rehearsal, "LEAST_ROWS_TO_COMPILE", 50)
-    monkeypatch.setattr(searcher, "_PRIOR_SECONDS", 0)
+    monkeypatch.setattr(upkeep, "LEAST_ROWS_TO_COMPILE", 50)
+    monkeypatch.setattr(gateway, "_PRIOR_SECONDS", 0)
     with Service(SCHEME, data) as service:
         admin = admin_of(service)
         service.add(sketches)
-        eventually(lambda: called == [rehearsal.rehearse])
+        eventually(lambda: called == [upkeep.warm_up])
         go_on_serving(100)
         assert service.upkeep.engine("estimate") == "faiss"
         turns.release()
-        eventually(lambda: called[-1] is rehearsal.fit)
+        eventually(lambda: called[-1] is upkeep.fit)
         go_on_serving(101)
         assert service.upkeep.engine("estimate") == "auto"
         early = admin.get("/v1/neighbors?id=1&rank=posterior")

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from privann import PrivacyWarning, PrivannError, RRBloom, load_scheme, load_sketches
-from privann.service import Service
-from privann.service.pages import Reports
-from privann.service.table import Table
+from privann.service import Service, changes
+from privann.service.changes import Put
 from privann.sets.ids import Ids, tie_order
 from privann.sets.keys import key_of
+from privann.storage.contents import Reports
 from tests.helpers import one_of_each, seeded_sketch
 from tests.service.population import SCHEME, by_id, bytes_in, sketches_of
 
@@ -52,7 +52,7 @@ def test_after_many_changes_the_bytes_hold_exactly_the_present_reports(data, exp
     present, sent = {}, set()
     with Service(SCHEME, data, prior=False) as service:
         for _ in range(150):
-            rows = random.choice(len(names), random.integers(1, 60), replace=False)
+            rows = random.choice(len(names), random.integers(1, 60), Put())
             if random.random() < 0.3:
                 leaving = [names[row] for row in rows]
                 count = sum(present.pop(str(user), None) is not None for user in leaving)
@@ -114,15 +114,15 @@ def test_changes_that_wait_share_a_commit_and_keep_their_order(service, data, mo
 
     first, second = (Reports.of(sketches_of(["ann"], seed)) for seed in (1, 2))
     inside, go = threading.Event(), threading.Event()
-    erase = Table.erase
-    monkeypatch.setattr(Table, "erase", lambda *a: (inside.set(), go.wait(), erase(*a))[-1])
+    erase = changes.erase
+    monkeypatch.setattr(changes, "erase", lambda *a: (inside.set(), go.wait(), erase(*a))[-1])
     before = commits()
     service.start_removing(Ids.of(["nobody"]))
     inside.wait()
-    added = service.start_adding(first, replace=False)
-    refused = service.start_adding(second, replace=False)
+    added = service.start_adding(first, Put())
+    refused = service.start_adding(second, Put())
     removed = service.start_removing(Ids.of(["ann"]))
-    added_again = service.start_adding(second, replace=False)
+    added_again = service.start_adding(second, Put())
     go.set()
     assert (added.result().added, removed.result(), added_again.result().added) == (1, 1, 1)
     assert "another sketch" in str(refused.exception())

@@ -61,8 +61,8 @@ def report_texts(draw, scheme):
 @given(st.sampled_from(SCHEMES), st.data())
 def test_usual_lines_give_what_the_careful_parser_gives(scheme, data):
     def plain(parsed):
-        ids, packed, private, faults = parsed
-        return ids.to_numpy().tolist(), packed.tolist(), private.tolist(), faults
+        good, faults = parsed
+        return good.ids.to_numpy().tolist(), good.packed.tolist(), good.private.tolist(), faults
 
     texts = data.draw(st.lists(report_texts(scheme), min_size=1, max_size=4))
     lines = "\n".join(texts).split("\n")
@@ -85,9 +85,9 @@ def test_usual_lines_give_what_the_careful_parser_gives(scheme, data):
 def test_ids_that_would_pass_only_together_are_each_refused(ids):
     scheme = SCHEMES[0]
     lines = [f'{{"id":{user},"scheme":"{scheme.fingerprint}","sketch":"AA=="}}\n' for user in ids]
-    faults = parse_text(["".join(lines)], scheme, None, False).faults
+    faults = parse_text(["".join(lines)], scheme, None, False)[1]
     assert 1 in faults
-    assert faults == parse_reports(list(enumerate(map(str.strip, lines), 1)), scheme).faults
+    assert faults == parse_reports(list(enumerate(map(str.strip, lines), 1)), scheme)[1]
 
 
 @pytest.mark.parametrize("piece", [1, 70, 1 << 20])

@@ -10,7 +10,7 @@ from hatchling.builders.wheel import WheelBuilder
 from privann import Index, RRBloom
 from privann.cli import main
 from privann.service import Service, create_app
-from privann.service.demo_listeners import generate_artists, generate_listeners
+from privann.service.demo import generate_artists, generate_listeners
 from privann.service.server import Server
 from tests.helpers import seeded_sketch
 from tests.web.node import WEB

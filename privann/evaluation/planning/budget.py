@@ -7,7 +7,7 @@ from typing import Any
 
 from privann.privacy.accounting import last_that_holds
 from privann.schemes.keywords import keywords_of
-from privann.schemes.lengths import best_length, ladder
+from privann.schemes.mechanism import best_length, ladder
 from privann.schemes.registry import entry_named
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.support.errors import BadValueError

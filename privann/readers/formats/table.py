@@ -1,25 +1,31 @@
 """Reading rows of cells as pairs, lines, baskets or a matrix."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from privann.readers.formats.cells import cell_tokens
 from privann.readers.formats.collect import Collector, Fault, Items, of_their_rows
 from privann.readers.formats.joined import split_items
 from privann.readers.formats.values import bad_values, entries_in, numbers_in
 from privann.readers.options import WHOLE
 from privann.readers.sources.part import Part
-from privann.readers.sources.rows import COMMENT, TOTALS, Rows, data_rows
+from privann.readers.sources.rows import COMMENT, NO_RESULT, NOT_TEXT, TOTALS, Rows, data_rows
 from privann.sets.batch import offsets_of
-from privann.sets.tokens import Tokens, matching, text_buffers
+from privann.sets.tokens import EXACT_FLOATS, Flaw, Tokens, matching, text_buffers
 from privann.support.errors import plural
 from privann.support.threads import one_ahead
+
+# Three zeros are left alone: 10.000 and 10,000 may be ten thousand.
+_POINT_ZERO = r"^(0|-?[1-9][0-9]*)[.,](?:00?|0000+)$"
+_SPACED_THOUSANDS = "^[1-9][0-9]{0,2}([\xa0\u202f][0-9]{3})+$"
+_MARKED_THOUSANDS = r"^[1-9][0-9]{0,2}([., '][0-9]{3})+$"
+_EXPONENT = r"^-?[1-9](?:[.,]([0-9]{1,40}))?[eE]\+([0-9]{2})$"
 
 
 def read_table(part: Part, collector: Collector) -> None:
@@ -38,10 +44,10 @@ def _read_blocks(blocks: Iterable[Rows], collector: Collector) -> None:
         users = None
         faults = _not_data(rows)
         if description.user_column is not None:
-            ids, runs = rows.runs(description.user_column)
-            users = _tokens(ids, "id", collector).at(runs)
+            ids = rows.column(description.user_column)
+            users = _tokens(ids, "id", collector)
             if description.layout != "lines":
-                faults.append(_total(ids, runs))
+                faults.append(_total(ids))
         items, more = items_of(rows, collector)
         collector.add(rows.lines, users, items, faults + more)
 
@@ -107,11 +113,11 @@ def _not_data(rows: Rows) -> list[Fault]:
     ]
 
 
-def _total(users: pa.Array, runs: NDArray[np.int64]) -> Fault:
+def _total(users: pa.Array) -> Fault:
     """A spreadsheet's last row, whose sums would pass for an item and a value."""
-    bad = np.zeros(len(runs), bool)
+    bad = np.zeros(len(users), bool)
     if users[-1].as_py() in TOTALS:  # and no row before the last has it
-        bad[-1] = np.searchsorted(runs, pc.index(users, users[-1]).as_py()) == len(runs) - 1
+        bad[-1] = pc.index(users, users[-1]).as_py() == len(users) - 1
     return Fault(bad, lambda row: "it looks like a row of totals")
 
 
@@ -133,3 +139,43 @@ def _tokens(cells: pa.Array, role: str, collector: Collector) -> Tokens:
         return cell_tokens(cells, role, collector.remark)
     coded = cells.dictionary_encode()
     return cell_tokens(coded.dictionary, role, collector.remark).at(coded.indices.to_numpy())
+
+
+def cell_tokens(cells: pa.LargeStringArray, role: str, remark: Callable[[str], None]) -> Tokens:
+    """From text that a spreadsheet or a data frame may have held as floats."""
+    data = text_buffers(cells)[0].tobytes()
+    if data.isdigit():
+        return Tokens.of(cells, role)
+    flaws = np.zeros(len(cells), np.uint8)
+    if (b".0" in data or b",0" in data) and (whole := matching(cells, _POINT_ZERO)).any():
+        digits = pc.utf8_slice_codeunits(pc.ascii_rtrim(cells.filter(whole), "0"), 0, -1)
+        flaws[whole] = Flaw.ROUNDED * (np.abs(digits.cast("f8").to_numpy()) >= EXACT_FLOATS)
+        cells = pc.replace_with_mask(cells, pa.array(whole), digits)
+        remark(f"{role}s written like 42.0 are whole numbers")
+    if b"+" in data and (powers := matching(cells, _EXPONENT)).any():
+        spelt = [_spelt_out(cell) for cell in cells.filter(powers).to_pylist()]
+        flaws[powers] = [Flaw.NONE if text else Flaw.ROUNDED for text in spelt]
+        cells = pc.replace_with_mask(cells, pa.array(powers), pa.array(spelt, cells.type))
+        remark(f"{role}s written like 4.20e+01 are whole numbers")
+    no_break = "\xa0".encode() in data or "\u202f".encode() in data
+    if no_break and (spaced := matching(cells, _SPACED_THOUSANDS)).any():
+        digits = pc.replace_substring_regex(cells.filter(spaced), "[^0-9]", "")
+        cells = pc.replace_with_mask(cells, pa.array(spaced), digits)
+        remark(f"no-break spaces in {role}s set off thousands")
+    if not data.translate(None, b"0123456789., '"):
+        # Beside numbers below 1,000 and nothing else, 1.234 is not a code of its own.
+        marked, small = matching(cells, _MARKED_THOUSANDS), matching(cells, "^[0-9]{0,3}$")
+        if small.any() and (marked | small).all():
+            flaws[marked] = Flaw.GROUPED
+    if NOT_TEXT.encode() in data:
+        flaws[matching(cells, r"^\x00")] = Flaw.DATE
+        flaws[matching(cells, f"^{NO_RESULT}$")] = Flaw.FORMULA
+    return Tokens.of(cells, role, flaws)
+
+
+def _spelt_out(cell: str) -> str:
+    """The integer that a number with an exponent stands for; empty unless every digit is there."""
+    fraction, exponent = re.findall(_EXPONENT, cell)[0]
+    number = Decimal(cell.replace(",", "."))
+    exact = len(fraction) >= int(exponent) and number == int(number) and abs(number) < EXACT_FLOATS
+    return str(int(number)) if exact else ""

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from privann.readers.options import SPACES
 from privann.readers.sources.kernels import split_cells
-from privann.readers.sources.wide_kernels import gathered, runs_of, split_unquoted
 from privann.sets.batch import offsets_of
 from privann.sets.tokens import text_buffers
 from privann.support.errors import BadValueError
@@ -23,8 +22,6 @@ from privann.support.limits import MAX_LINE_BYTES, MAX_LINE_CELLS
 # that joining two files leaves in the middle.
 PADDING = " \t\n\r\v\f\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 _FEWEST_SAMPLE_ROWS = 40  # in the first block: a title, a header and some data
-_MANY_ROWS = 1 << 14  # from here on, and from so many bytes, the wide kernels are worth loading
-_MANY_BYTES = 1 << 20
 _RULE = re.compile("[-=:+]{3,}")  # under the header, as Markdown and database shells print it
 
 NOT_TEXT = "\0"  # begins a worksheet's dates and errors; no text file or XML holds it
@@ -95,17 +92,7 @@ class Rows:
         missing = self.counts <= position
         if missing.any():
             return self.cells.take(pa.array(self.starts + position, mask=missing)).fill_null("")
-        if len(self) < _MANY_ROWS:
-            return self.cells.take(self.starts + position)
-        return _as_cells(*gathered(*self._buffers, self.starts + position))
-
-    def runs(self, position: int) -> tuple[pa.LargeStringArray, NDArray[np.int64]]:
-        """A column with one cell for a run of equal ones, where that pays, and each row's run."""
-        if len(self) < _MANY_ROWS or (self.counts <= position).any():
-            return self.column(position), np.arange(len(self))
-        cells = self.starts + position
-        heads, runs = runs_of(*self._buffers, cells)
-        return _as_cells(*gathered(*self._buffers, cells[heads])), runs
+        return self.cells.take(self.starts + position)
 
     def cells_from(self, position: int) -> tuple[pa.LargeStringArray, NDArray[np.int64]]:
         """All cells from a column on that are not empty, and how many of them each row has."""
@@ -126,13 +113,7 @@ def split(data: bytes, separator: str, line: int, final: bool = True) -> tuple[R
     if len(data) > MAX_LINE_CELLS:
         _refuse_crowded_lines(data, separator, line)
     array, mark = np.frombuffer(data, np.uint8), np.frombuffer(separator.encode(), np.uint8)
-    if len(data) >= _MANY_BYTES and len(mark) == 1 and separator != SPACES and b'"' not in data:
-        text, cell_ends, row_ends = split_unquoted(array, int(mark[0]))
-        lines = np.arange(len(row_ends))
-        unclosed = np.zeros(len(row_ends) - 1, bool)
-        used = len(data)
-    else:
-        text, cell_ends, row_ends, lines, unclosed, used = split_cells(array, mark, final)
+    text, cell_ends, row_ends, lines, unclosed, used = split_cells(array, mark, final)
     rows = Rows.of(_as_cells(text, cell_ends), row_ends, lines[:-1] + line, unclosed)
     return rows, used, line + int(lines[-1])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.sketches import Sketches
+from privann.schemes.scheme import Sketches
 
 MAX_SIZE = 10_000
 CERTAIN = 255  # a chance is a byte, in these parts of 1

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from privann.schemes.codecs import Packed
-from privann.schemes.scheme import Scheme, mechanism_of
-from privann.schemes.sketches import Sketches
+from privann.schemes.scheme import Scheme, Sketches, mechanism_of
 from privann.search.neighbors import Neighbors
 from privann.search.reranking.candidates import CERTAIN, Candidates, Chances
 from privann.search.reranking.shortlist import Shortlist

@@ -18,8 +18,7 @@ _BYTES_PER_TASK = 1 << 21
 
 
 class Segment(NamedTuple):
-    """Array in *slots*, ordered by popcount and then by the first bits of the hash that breaks
-    ties.
+    """Rows in *slots*, ordered by popcount, then by the first bits of the hash that breaks ties.
 
     A *run* is the slots of one tile that have one popcount.
     """

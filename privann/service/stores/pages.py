@@ -1,17 +1,13 @@
-"""Stored reports, and the bytes of a page of them. docs/service.md specifies the format."""
+"""The bytes of a page of reports in SQLite. docs/formats.md specifies the format."""
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import xxhash
-from numpy.typing import NDArray
 
-from privann.schemes.codecs import Packed
-from privann.schemes.sketches import Sketches
 from privann.sets.ids import Ids
+from privann.storage.contents import Reports
 
 HEADER = struct.Struct("<QII")  # the body's checksum, its length, and its number of reports
 FIXED_BYTES = 9  # of each report, beside its sketch and the text of its id: a key and the flags
@@ -21,40 +17,9 @@ _NOT_PRIVATE = 2
 _END_OF_TEXT = "\udcff"  # stands for the byte 0xFF, which UTF-8 never uses
 
 
-@dataclass(frozen=True, eq=False)
-class Reports:
-    """Sketches with their ids. Unlike in ``Sketches``, each has its own mark of privacy."""
-
-    ids: Ids
-    packed: Packed
-    private: NDArray[np.bool_]
-
-    @classmethod
-    def of(cls, sketches: Sketches) -> Self:
-        private = np.full(len(sketches), sketches.private)
-        return cls(sketches.id_column.require_distinct(), sketches.packed, private)
-
-    @classmethod
-    def concatenate(cls, parts: Sequence["Reports"]) -> Self:
-        return cls(
-            Ids.concatenate([part.ids for part in parts]),
-            np.concatenate([part.packed for part in parts]),
-            np.concatenate([part.private for part in parts]),
-        )
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def __getitem__(self, rows: slice | NDArray[np.intp] | NDArray[np.bool_]) -> "Reports":
-        return Reports(self.ids[rows], self.packed[rows], self.private[rows])
-
-    def once_each(self) -> "Reports":
-        """Without the repeats that come of looking an id up twice."""
-        return self[np.unique(self.ids.keys, return_index=True)[1]]
-
-    def stored_bytes(self) -> int:
-        """The room that these take in pages."""
-        return len(self) * (FIXED_BYTES + self.packed.shape[1]) + len(_text_of(self.ids))
+def stored_bytes(reports: Reports) -> int:
+    """The room that reports take in pages."""
+    return len(reports) * (FIXED_BYTES + reports.packed.shape[1]) + len(_text_of(reports.ids))
 
 
 def encode_page(reports: Reports) -> bytes:

@@ -3,7 +3,7 @@
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -13,7 +13,8 @@ from privann.support.errors import FileError, StateError, warn
 STORE = "reports.sqlite"
 KEY = "token.key"
 _LOCK = "lock"
-_OWN_FILES = {STORE, f"{STORE}-journal", KEY, _LOCK}
+_MARKER = "has-store"  # tells a store that was lost from one that is still to be made
+_OWN_FILES = {STORE, f"{STORE}-journal", KEY, _LOCK, _MARKER}
 
 
 @contextmanager
@@ -23,7 +24,9 @@ def claimed(folder: Path) -> Iterator[None]:
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             stack.enter_context(FileLock(folder / _LOCK, timeout=0, mode=0o600, thread_local=False))
-            _make_private(folder)
+            lost = (folder / _MARKER).exists() and not _has_store(folder)
+            if not lost:
+                _make_private(folder)
         except Timeout:
             raise StateError(
                 f"another service is using {folder}; stop it first, or give this one its own folder"
@@ -33,7 +36,22 @@ def claimed(folder: Path) -> Iterator[None]:
                 f"cannot keep data in {folder}: {error.strerror}; name a folder that you own, "
                 f"or one that does not exist yet"
             ) from None
+        if lost:
+            raise FileError(
+                f"{folder} has held reports, but {STORE} is now missing or empty; restore it from "
+                f"a backup, or delete the file {_MARKER} there to start without any"
+            )
         yield
+
+
+def mark_as_used(folder: Path) -> None:
+    """Call this once the store exists."""
+    with suppress(OSError):  # a full disk must not keep a service from searching and erasing
+        (folder / _MARKER).touch(mode=0o600)
+
+
+def _has_store(folder: Path) -> bool:
+    return (folder / STORE).exists() and (folder / STORE).stat().st_size > 0
 
 
 def _make_private(folder: Path) -> None:

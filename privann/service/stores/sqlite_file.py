@@ -17,20 +17,35 @@ from pathlib import Path
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.schemes.scheme_file import parse_scheme
 from privann.service.errors import DiskFullError, StoreError
-from privann.service.pages import FIXED_BYTES, HEADER, checksum
-from privann.support.errors import BadValueError, located
+from privann.service.stores.pages import FIXED_BYTES, HEADER, checksum
+from privann.support.errors import BadValueError, located, warn
 
 FORMAT_VERSION = 1
 
 _APPLICATION_ID = int.from_bytes(b"pann")
 _SQLITE_PAGE = 4096
-_OVERFLOW_BYTES = _SQLITE_PAGE - 4
+_LINK_BYTES = 4  # of each overflow page
+_RESERVED_BYTES_AT = 20  # in the file's header
 _IN_CELL = 512  # what a cell keeps of a blob that is this long plus whole overflow pages
 _LEAST_CAPACITY = 32_000
 _LEAST_REPORTS_A_PAGE = 64
 _TOTALS = struct.Struct("<QQQ")
 _BUSY_SECONDS = 30
+_BLOBS_A_CONNECTION = 10_000  # Python keeps 91 bytes for each until the connection closes
 _NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE)  # the second is a quota's error
+_SETTINGS = (
+    f"page_size = {_SQLITE_PAGE}",
+    "auto_vacuum = NONE",
+    "secure_delete = ON",
+    "synchronous = FULL",
+    "fullfsync = ON",
+    "temp_store = MEMORY",
+    "trusted_schema = OFF",
+    # Leaving TRUNCATE deletes a journal that a crash cut short before it counted.
+    "journal_mode = TRUNCATE",
+    "journal_mode = DELETE",
+    "journal_mode = TRUNCATE",
+)
 
 
 class Database:
@@ -43,18 +58,22 @@ class Database:
     """
 
     def __init__(self, path: Path, scheme: Scheme) -> None:
-        self.path = path
+        self.path = path.absolute()
         self.pages = self.users = self.used_bytes = 0
         with self._explained():
-            self._sql = sqlite3.connect(
-                path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
-            )
+            self._connect()
             try:
-                self._prepare(scheme)
+                if not self._sql.execute("SELECT 1 FROM sqlite_master").fetchall():
+                    self._create(scheme)
                 self.salt, self.capacity = self._layout(scheme)
             except BaseException:
                 self.close()
                 raise
+        if self.capacity % self._overflow_bytes():
+            warn(
+                f"{path} was laid out for pages without reserved bytes, so SQLite may leave a copy "
+                f"of an erased report in it; export the reports, and import them into a new folder"
+            )
 
     def close(self) -> None:
         self._sql.close()
@@ -63,6 +82,9 @@ class Database:
     def transaction(self) -> Iterator[None]:
         """All of its changes are on disk when it ends, or none is."""
         with self._explained():
+            if self._blobs >= _BLOBS_A_CONNECTION:
+                self.close()
+                self._connect()
             self._sql.execute("BEGIN")
             try:
                 (before,) = self._sql.execute("SELECT totals FROM store").fetchone()
@@ -80,7 +102,7 @@ class Database:
     def read(self, number: int) -> tuple[bytes, int]:
         """A page's body, and its number of reports."""
         try:
-            blob = self._sql.blobopen("pages", "content", number, readonly=True)
+            blob = self._open(number, readonly=True)
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
                 raise
@@ -97,7 +119,7 @@ class Database:
 
     def write(self, number: int, page: bytes) -> None:
         """Overwrite a page, and with zeros what is left of its old content."""
-        with self._sql.blobopen("pages", "content", number) as blob:
+        with self._open(number, readonly=False) as blob:
             blob.seek(_IN_CELL)
             _, old_length, _ = HEADER.unpack(blob.read(HEADER.size))
             blob.seek(_IN_CELL)
@@ -109,33 +131,45 @@ class Database:
         self.write(self.pages, page)
         self.pages += 1
 
+    def touch(self) -> None:
+        """Give the transaction something to write, without changing the file's content."""
+        self._sql.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
     def damaged(self, cause: str) -> StoreError:
         return StoreError(f"{self.path} is damaged: {cause}; restore it from a backup")
 
-    def _prepare(self, scheme: Scheme) -> None:
-        for setting in (
-            f"page_size = {_SQLITE_PAGE}",
-            "auto_vacuum = NONE",
-            "secure_delete = ON",
-            "synchronous = FULL",
-            "fullfsync = ON",
-            "temp_store = MEMORY",
-            "trusted_schema = OFF",
-            # Leaving TRUNCATE deletes a journal that a crash cut short before it counted.
-            "journal_mode = TRUNCATE",
-            "journal_mode = DELETE",
-            "journal_mode = TRUNCATE",
-        ):
-            self._sql.execute(f"PRAGMA {setting}")
-        if not self._sql.execute("SELECT 1 FROM sqlite_master").fetchall():
-            self._create(scheme)
+    def _open(self, number: int, readonly: bool) -> sqlite3.Blob:
+        self._blobs += 1
+        return self._sql.blobopen("pages", "content", number, readonly=readonly)
+
+    def _connect(self) -> None:
+        self._sql = sqlite3.connect(
+            f"{self.path.as_uri()}?mode=rw",  # a file that was deleted is not made again
+            timeout=_BUSY_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
+            uri=True,
+        )
+        try:
+            for setting in _SETTINGS:
+                self._sql.execute(f"PRAGMA {setting}")
+        except BaseException:
+            self.close()
+            raise
+        self._blobs = 0
+
+    def _overflow_bytes(self) -> int:
+        """What an overflow page holds. Apple's SQLite reserves some bytes of each page."""
+        with self.path.open("rb") as file:
+            reserved = file.read(_RESERVED_BYTES_AT + 1)[_RESERVED_BYTES_AT]
+        return _SQLITE_PAGE - _LINK_BYTES - reserved
 
     def _create(self, scheme: Scheme) -> None:
         wanted = max(_LEAST_CAPACITY, _LEAST_REPORTS_A_PAGE * (FIXED_BYTES + scheme.sketch_bytes))
-        capacity = -(-wanted // _OVERFLOW_BYTES) * _OVERFLOW_BYTES
+        self._sql.execute(f"PRAGMA application_id = {_APPLICATION_ID}")  # writes the header
+        capacity = -(-wanted // self._overflow_bytes()) * self._overflow_bytes()
         for statement in (
             "BEGIN",
-            f"PRAGMA application_id = {_APPLICATION_ID}",
             f"PRAGMA user_version = {FORMAT_VERSION}",
             "CREATE TABLE store (scheme TEXT, salt INTEGER, capacity INTEGER, totals BLOB)",
             "CREATE TABLE pages (number INTEGER PRIMARY KEY, content BLOB)",
