@@ -1,7 +1,7 @@
 from .auditing import AuditResult as AuditResult
 from .auditing import audit as audit
-from .baselines import chance as chance
-from .baselines import same_answer as same_answer
+from .measures import chance as chance
+from .measures import same_answer as same_answer
 from .benchmarking import BenchmarkResult as BenchmarkResult
 from .benchmarking import benchmark as benchmark
 from .exposing import Exposure as Exposure
