@@ -23,6 +23,7 @@ from .sets.batch import Sets as Sets
 from .sets.types import SetsLike as SetsLike
 from .storage.files import load_sketches as load_sketches
 from .storage.files import save_sketches as save_sketches
+from .storage.ledger import Ledger as Ledger
 from .support.errors import PrivacyWarning as PrivacyWarning
 from .support.errors import PrivannError as PrivannError
 

@@ -68,6 +68,17 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     _sync_folder(target.parent)
 
 
+def create_private(path: Path, content: bytes) -> None:
+    """Make a file that only its owner can read, whole or not at all. One that is there stays."""
+    with _writing(path), Drafts() as drafts:
+        with drafts.create(path, "tmp", model=path) as (draft, file):
+            draft.chmod(0o600)
+            file.write(content)
+        with suppress(FileExistsError):
+            os.link(draft, path)
+    _sync_folder(path.parent)
+
+
 def replace_all(paths: Sequence[Path], write: Callable[[int, BinaryIO], None]) -> None:
     """Replace all of ``paths`` or none. ``write`` fills the file for each position in turn.
 
