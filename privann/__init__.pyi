@@ -18,6 +18,8 @@ from .search.neighbors import Found as Found
 from .search.neighbors import Neighbors as Neighbors
 from .search.request import Rank as Rank
 from .search.request import SearchOptions as SearchOptions
+from .search.reranking.catalogue import Catalogue as Catalogue
+from .search.reranking.catalogue import Recommended as Recommended
 from .search.reranking.shortlist import Shortlist as Shortlist
 from .sets.batch import Sets as Sets
 from .sets.types import SetsLike as SetsLike

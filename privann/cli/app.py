@@ -53,6 +53,7 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
         query.query,
         shortlists.shortlist,
         shortlists.rerank,
+        shortlists.recommend,
         hubs.hubs,
         info.info,
         with_scheme(bench.bench, grid=True),

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from privann.cli.console import notice
-from privann.privacy.guarantee import rounded_up
+from privann.privacy.guarantee import Guarantee, rounded_up
 from privann.support.errors import plural
 
 if TYPE_CHECKING:
@@ -28,7 +28,10 @@ TOP_CUT = (
 
 
 def guarantee_facts(
-    scheme: "Scheme", private: bool = True, items: int | None = None
+    scheme: "Scheme",
+    private: bool = True,
+    items: int | None = None,
+    lifetime: Guarantee | None = None,
 ) -> dict[str, str]:
     """What a user gets, with each figure explained. By default, for the protected items."""
     from privann.schemes.scheme import mechanism_of
@@ -39,11 +42,11 @@ def guarantee_facts(
         return {"Guarantee": INSECURE}
     mechanism = mechanism_of(scheme)
     items = items or mechanism.protected_items
-    promise = scheme.guarantee_for(items)
+    promise = lifetime or scheme.guarantee_for(items)
     sets = f"sets of {mechanism.smallest_set:,} or more" if mechanism.smallest_set else "any set"
     return {
         "Guarantee": f"ε = {rounded_up(promise.epsilon, 6)}, δ = {rounded_up(promise.delta)}, "
-        f"for any {plural(items, 'item')} of {sets}",
+        f"for any {plural(items, 'item')} of {sets}{', for life' if lifetime else ''}",
         "Advantage": f"{rounded_up(promise.advantage)} for the best attacker "
         f"(0 is a coin toss, 1 is certainty)",
         "Worst case": f"ε = {rounded_up(promise.worst_case_epsilon, 4)}, "

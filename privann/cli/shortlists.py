@@ -1,4 +1,4 @@
-"""privann shortlist and rerank"""
+"""privann shortlist, rerank and recommend"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,13 +15,14 @@ from privann.cli.output import (
     MaxEValue,
     write_fields,
     write_neighbors,
+    write_rows,
 )
 from privann.support import checks
 from privann.support.errors import BadValueError, located, plural, quoted
 from privann.support.files import reading, replacing
 
 if TYPE_CHECKING:
-    from privann import Sets
+    from privann import Sets, Shortlist
 
 
 def shortlist(
@@ -59,16 +60,52 @@ def rerank(
     form: FormatOption = Format.table,
 ) -> None:
     """Order a shortlist by the user's own set, on their machine. Nothing leaves it."""
-    from privann import Shortlist
-    from privann.search.reranking.json_format import MAX_BYTES
     from privann.search.reranking.shortlist import reranked
 
     if max_e_value is not None:
         checks.real("--max-e-value", max_e_value, 0)
-    with reading(shortlist_file) as file, located(shortlist_file):
-        candidates = Shortlist.from_json(file.read(MAX_BYTES + 1))
+    candidates = _read_shortlist(shortlist_file)
     own = _own_set(inputs.read(sets_file), candidates.query, sets_file)
     write_neighbors([reranked(candidates, own, k).up_to_e_value(max_e_value)], form, e_values)
+
+
+@with_input_options
+def recommend(
+    shortlist_file: Annotated[Path, Argument(metavar="SHORTLIST", help="From the curator.")],
+    sets_file: Annotated[Path, Argument(metavar="FILE", help="The user's own set.")],
+    catalogue: Annotated[
+        Path, Option(metavar="FILE", help="A table of items, each with its public popularity.")
+    ],
+    inputs: InputOptions,
+    catalogue_item_column: Annotated[
+        str | None, Option(metavar="COLUMN", help="Of just two columns, the first is taken.")
+    ] = None,
+    catalogue_value_column: Annotated[
+        str | None, Option(metavar="COLUMN", help="Of just two columns, the second is taken.")
+    ] = None,
+    k: Annotated[int, Option("-k", "--k", help="The number of results.")] = 10,
+    form: FormatOption = Format.table,
+) -> None:
+    """Recommend items from a shortlist, on the user's machine. Nothing leaves it."""
+    from privann import Catalogue
+    from privann.search.reranking.shortlist import recommended
+
+    candidates = _read_shortlist(shortlist_file)
+    items = Catalogue.from_table(
+        candidates.scheme, catalogue, catalogue_item_column, catalogue_value_column
+    )
+    own = _own_set(inputs.read(sets_file), candidates.query, sets_file)
+    best = recommended(candidates, own, items, k)
+    rows = zip(range(1, len(best) + 1), best.items.tolist(), best.scores.tolist(), strict=True)
+    write_rows(["rank", "item", "score"], rows, form)
+
+
+def _read_shortlist(path: Path) -> "Shortlist":
+    from privann import Shortlist
+    from privann.search.reranking.json_format import MAX_BYTES
+
+    with reading(path) as file, located(path):
+        return Shortlist.from_json(file.read(MAX_BYTES + 1))
 
 
 def _own_set(sets: "Sets", user: int | str, path: Path) -> "Sets":

@@ -11,10 +11,11 @@ from privann.cli.inputs import InputOptions, with_input_options
 from privann.cli.outfiles import Force, creating
 from privann.cli.output import write_fields
 from privann.support import checks
-from privann.support.errors import BadValueError, plural, printable, quoted, warn
+from privann.support.errors import BadValueError, FileError, plural, printable, quoted, warn
+from privann.support.files import real_path
 
 if TYPE_CHECKING:
-    from privann import Scheme
+    from privann import Scheme, Sets
 
 
 @with_input_options
@@ -24,6 +25,20 @@ def sketch(
     output: Annotated[Path, Option("--output", "-o", help="The .h5 or .jsonl file to write.")],
     inputs: InputOptions,
     small_sets: Annotated[str, Option(help="For sets below min_size: error or skip.")] = "error",
+    ledger: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Let sets grow on one budget: sketch only what this ledger has not, and write the "
+            "users whose sketch grew. Run it by the clock, on everyone. The file is private.",
+        ),
+    ] = None,
+    timing_epsilon: Annotated[
+        float | None, Option(help="With --ledger, the budget that hides when; by default 0.3.")
+    ] = None,
+    resend: Annotated[
+        bool, Option("--resend", help="With --ledger, write everyone's sketch, grown or not.")
+    ] = False,
     insecure_noise_seed: Annotated[
         int | None, Option(help="Repeatable noise, for tests. The result is not private.")
     ] = None,
@@ -37,13 +52,20 @@ def sketch(
 
     require_sketch_suffix(output)
     scheme = load_scheme(scheme_file)
+    checks.choice("small_sets", small_sets, SMALL_SETS)
+    if ledger is not None:
+        _refuse_beside_ledger(ledger, output, inputs, insecure_noise_seed)
+        with creating(output, force, [scheme_file, sets_file, ledger]):
+            _grow(scheme, inputs.read(sets_file), ledger, timing_epsilon, resend, output)
+        return
+    if timing_epsilon is not None or resend:
+        raise BadValueError("--timing-epsilon and --resend need --ledger; add it or leave them out")
     with creating(output, force, [scheme_file, sets_file]):
         sets = inputs.read(sets_file)
-        examples = ", ".join(quoted(sets.id_column.form(row)) for row in range(min(len(sets), 3)))
         private = insecure_noise_seed is None
         items = _items_covered(scheme, inputs.top) if private and scheme.private else None
         fields = guarantee_facts(scheme, private, items)
-        write_fields({**fields, "Unprotected": f"the ids, such as {examples}"})
+        write_fields({**fields, "Unprotected": _ids_of(sets)})
         sketches = scheme.sketch(
             sets,
             small_sets=checks.choice("small_sets", small_sets, SMALL_SETS),
@@ -57,6 +79,49 @@ def sketch(
             )
         save_sketches(sketches, output)
     print(f"Wrote {len(sketches):,} sketches to {printable(str(output))}")
+
+
+def _ids_of(sets: "Sets") -> str:
+    examples = ", ".join(quoted(sets.id_column.form(row)) for row in range(min(len(sets), 3)))
+    return f"the ids, such as {examples}"
+
+
+def _refuse_beside_ledger(
+    ledger: Path, output: Path, inputs: InputOptions, insecure_noise_seed: int | None
+) -> None:
+    if real_path(ledger) == real_path(output):
+        raise BadValueError(f"{output} is also the ledger; choose another name for the output")
+    if insecure_noise_seed is not None:
+        raise BadValueError("a ledger takes only secure noise; leave out --insecure-noise-seed")
+    if inputs.top is not None:
+        raise BadValueError(
+            "with --top, one row of the input can keep a different item out at every run, so a "
+            "ledger's guarantee would not cover it; use --min-value in its place"
+        )
+
+
+def _grow(
+    scheme: "Scheme", sets: "Sets", path: Path, timing: float | None, resend: bool, output: Path
+) -> None:
+    from privann import Ledger, save_sketches
+    from privann.privacy.timing import DEFAULT_EPSILON
+
+    is_new = not path.exists()
+    with Ledger(path, scheme, DEFAULT_EPSILON if timing is None else timing) as ledger:
+        if is_new:
+            notice(f"Started the ledger {path}. Keep it: a second one spends the budget again")
+        fields = guarantee_facts(scheme, lifetime=ledger.guarantee)
+        write_fields({**fields, "Unprotected": f"{_ids_of(sets)}, and when each first appears"})
+        grown = ledger.update(sets)
+        sketches = ledger.sketches() if resend else grown
+    try:
+        save_sketches(sketches, output)
+    except FileError as error:
+        raise FileError(f"{error}. The ledger has the new rounds: add --resend next time") from None
+    print(
+        f"The sketches of {len(grown):,} of {plural(len(sets), 'user')} grew. Wrote "
+        f"{len(sketches):,} to {printable(str(output))}, for `privann add --merge`"
+    )
 
 
 def _items_covered(scheme: "Scheme", top: int | None) -> int:

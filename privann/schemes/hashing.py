@@ -55,3 +55,9 @@ class BloomHasher:
 
         offsets = sets.offsets[rows.start : rows.stop + 1]
         return bloom_bits(offsets, sets.item_keys, self._item_salts, self._num_bits)
+
+    def positions(self, keys: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The bit of each item."""
+        from privann.schemes.kernels import bloom_positions
+
+        return bloom_positions(keys, self._item_salts, self._num_bits)

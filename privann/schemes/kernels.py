@@ -139,3 +139,13 @@ def bloom_bits(
             for i in range(count):
                 bits[row, positions[i]] = 1
     return bits
+
+
+@kernel
+def bloom_positions(
+    keys: NDArray[np.int64], item_salts: NDArray[np.uint64], num_bits: int
+) -> NDArray[np.int64]:
+    positions = np.empty(len(keys), np.int64)
+    for i in range(len(keys)):
+        positions[i] = _reduce(_scramble(keys[i], item_salts[0], item_salts[1]), num_bits)
+    return positions

@@ -5,13 +5,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from privann.schemes.scheme import Scheme, hash_queries, mechanism_of
+from privann.schemes.scheme import Scheme, hash_queries, mechanism_of, require_same
 from privann.search.neighbors import Found, Neighbors, Results, Strangers, best_first
 from privann.search.reranking.candidates import Candidates
 from privann.search.reranking.json_format import read_json, write_json
 from privann.search.reranking.scores import filter_scores, minhash_scores
+from privann.search.reranking.catalogue import NEIGHBORS, Catalogue, Recommended
+from privann.sets.batch import Sets
+from privann.sets.convert import as_sets
 from privann.sets.ids import Ids
-from privann.sets.types import ItemsLike, SetsLike
+from privann.sets.types import ItemsLike
 from privann.support import checks
 from privann.support.errors import BadTypeError
 
@@ -58,7 +61,7 @@ class Shortlist:
         """Write the shortlist for a device, in Python or in JavaScript.
 
         Returns:
-            One line of JSON, in the format of docs/shortlists.md.
+            One line of JSON, in the format of docs/formats.md.
 
         Example:
             >>> shortlist.to_json()[:44]
@@ -105,14 +108,62 @@ class Shortlist:
             >>> shortlist.rerank(range(50), k=1).ids.tolist()
             ['bob']
         """
+        return reranked(self, self._own(items), k)[0]
+
+    def recommend(self, items: ItemsLike, catalogue: Catalogue, k: int = 10) -> Recommended:
+        """Find the items that the nearest candidates hold, and the user does not.
+
+        Args:
+            items: the user's set. Keep the result on the device too.
+            catalogue: the items to choose from, under the shortlist's scheme.
+            k: the most results.
+
+        Returns:
+            The best k, as ``.items`` and ``.scores``. A shortlist of 200 gives better ones than a
+            shortlist of 100. With no similar candidate, they are the most popular, and score 0.
+
+        Raises:
+            PrivannError: if the catalogue has another scheme, or an item is neither an integer nor
+                text.
+
+        Example:
+            >>> catalogue = privann.Catalogue(scheme, {item: 1 for item in range(100)})
+            >>> len(shortlist.recommend(range(50), catalogue, k=3).items)
+            3
+        """
+        return recommended(self, self._own(items), catalogue, k)
+
+    def _own(self, items: ItemsLike) -> Sets:
         if isinstance(items, str | bytes):
             raise BadTypeError("expected a collection of items, not text; pass it as [item, item]")
-        return reranked(self, {self.query: items}, k)[0]
+        return as_sets({self.query: items}, None, threads=1)
 
 
-def reranked(shortlist: Shortlist, own: SetsLike, k: int) -> Neighbors:
+def recommended(shortlist: Shortlist, own: Sets, catalogue: Catalogue, k: int) -> Recommended:
+    """``recommend`` for a batch of one set."""
+    if not isinstance(catalogue, Catalogue):
+        raise BadTypeError(
+            f"expected a Catalogue, not {type(catalogue).__name__}; make one with "
+            f"privann.Catalogue(scheme, weights)"
+        )
+    k = checks.integer("k", k, 1)
+    require_same(shortlist.scheme, catalogue.scheme, "the catalogue's hashes")
+    nearest = reranked(shortlist, own, NEIGHBORS)[0]
+    weights = np.maximum(nearest.scores, 0) ** 2
+    row_of = {user: row for row, user in enumerate(shortlist.ids.tolist())}
+    bits = _candidates_of(shortlist).sketches[[row_of[u] for u in nearest.ids.tolist()]].to_numpy()
+    flip = catalogue.scheme.flip_probability
+    held = (weights @ bits - flip * weights.sum()) / ((1 - 2 * flip) * (weights.sum() or 1))
+    return catalogue._best(held, own.item_keys, k)  # noqa: SLF001 - not for users
+
+
+def _candidates_of(shortlist: Shortlist) -> Candidates:
+    return shortlist._candidates  # noqa: SLF001 - shared with the commands, and not exported
+
+
+def reranked(shortlist: Shortlist, own: Sets, k: int) -> Neighbors:
     """``rerank`` for a batch of one set, and as a batch of one query."""
-    candidates = shortlist._candidates  # noqa: SLF001 - shared with the command, and not exported
+    candidates = _candidates_of(shortlist)
     k = checks.integer("k", k, 1)
     mechanism, sketches = mechanism_of(shortlist.scheme), candidates.sketches
     hashed = hash_queries(shortlist.scheme, own, threads=1)

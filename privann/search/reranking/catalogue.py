@@ -1,0 +1,157 @@
+"""The items that may be recommended, and their scores by what a user's neighbours hold."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.schemes.estimator import Floats
+from privann.schemes.hashing import BloomHasher
+from privann.schemes.rr_bloom import require_bloom
+from privann.schemes.scheme import Scheme, require_scheme
+from privann.sets.keys import canonical, key_of
+from privann.support.errors import BadTypeError, BadValueError, located, quoted
+from privann.support.files import PathLike
+from privann.support.limits import MAX_ITEM_BYTES
+
+Weights = Mapping[Any, float] | Iterable[tuple[int | str, float]]
+
+NEIGHBORS = 100  # whose sketches are added up
+# Neighbours were chosen for sharing the user's items, so an own item explains more of its bit than
+# its popularity says.
+_OWN_BOOST = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Recommended:
+    """Items for one user, best first.
+
+    Attributes:
+        items: as the catalogue has them.
+        scores: an estimate of the share of the user's neighbours who hold each item.
+    """
+
+    items: NDArray[Any]
+    scores: Floats
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+class Catalogue:
+    """The items that may be recommended, hashed once.
+
+    Many items share each bit of a sketch, and only their popularity tells them apart. It must be
+    public, such as a chart or the shop's totals of sales, and not counted from private sets.
+
+    Args:
+        scheme: an ``RRBloom``.
+        weights: a mapping or a pandas Series from each item to its popularity, or such pairs. Only
+            the ratios matter, and an item of popularity 0 is never recommended.
+
+    Raises:
+        PrivannError: if the scheme is no ``RRBloom``, an item is repeated, a popularity is not a
+            number of at least 0, or none is above 0.
+
+    Example:
+        >>> import privann
+        >>> scheme = privann.RRBloom(epsilon=4, num_bits=4096)
+        >>> len(privann.Catalogue(scheme, {"moth": 120, "fern": 7}))
+        2
+    """
+
+    def __init__(self, scheme: Scheme, weights: Weights) -> None:
+        self.scheme = require_bloom(require_scheme(scheme), "recommending items")
+        items, popularity = _columns(weights)
+        keys = np.array([key_of(canonical(i, "item", MAX_ITEM_BYTES)) for i in items], np.int64)
+        _, first = np.unique(keys, return_index=True)
+        if len(first) < len(keys):
+            repeated = items[np.setdiff1d(np.arange(len(keys)), first)[0]]
+            raise BadValueError(
+                f"the item {quoted(repeated)} is in the catalogue twice; give each one popularity"
+            )
+        order = np.argsort(-popularity, kind="stable")[: np.count_nonzero(popularity)]
+        whole = all(isinstance(item, numbers.Integral) and abs(item) < 1 << 63 for item in items)
+        self._items = np.array(items, np.int64 if whole else object)[order]
+        self._keys = keys[order]
+        self._popularity = popularity[order] / popularity.max()
+        self._bits = BloomHasher(scheme.seed, self.scheme.num_bits).positions(self._keys)
+
+    @classmethod
+    def from_table(
+        cls,
+        scheme: Scheme,
+        path: PathLike,
+        item_column: str | int | None = None,
+        value_column: str | int | None = None,
+    ) -> Self:
+        """Read a catalogue from a table with one row for each item.
+
+        Args:
+            scheme: an ``RRBloom``.
+            path: any table that ``read_sets`` reads.
+            item_column: by name, or by position from 0. Of just two columns, the first is taken.
+            value_column: the popularity, likewise. Of just two columns, the second is taken.
+
+        Returns:
+            The catalogue.
+
+        Raises:
+            PrivannError: if the table cannot be read, or as for ``Catalogue``.
+
+        Example:
+            >>> import pathlib
+            >>> _ = pathlib.Path("chart.csv").write_text("item,sales\\nmoth,120\\nfern,7\\n")
+            >>> len(privann.Catalogue.from_table(scheme, "chart.csv"))
+            2
+        """
+        from privann.readers.reading import read_weights
+
+        weights = read_weights(path, item_column, value_column)
+        with located(path):
+            return cls(scheme, weights)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return f"<Catalogue: {len(self):,} items, {self.scheme!r}>"
+
+    def _best(self, held: Floats, own_keys: NDArray[Any], k: int) -> Recommended:
+        """The best k items that are not the user's own. Of equal ones, the more popular is first.
+
+        ``held`` is, for each bit, the share of the neighbours who have it.
+        """
+        own = np.isin(self._keys, own_keys)
+        claims = self._popularity * np.where(own, _OWN_BOOST, 1)
+        of_bit = np.bincount(self._bits, claims, len(held))
+        others = np.flatnonzero(~own)
+        bits = self._bits[others]
+        scores = np.maximum(held, 0)[bits] * (claims[others] / of_bit[bits])
+        least = np.partition(scores, -k)[-k] if k < len(scores) else 0
+        best = np.flatnonzero(scores >= least)
+        best = best[np.argsort(-scores[best], kind="stable")[:k]]
+        return Recommended(self._items[others[best]], scores[best])
+
+
+def _columns(weights: Any) -> tuple[list[Any], Floats]:
+    wrong = BadTypeError(
+        "weights must map each item to its popularity; for a file use Catalogue.from_table, and "
+        "for a data frame pass zip(frame[items], frame[popularity])"
+    )
+    if isinstance(weights, str | bytes) or hasattr(weights, "columns") or not np.iterable(weights):
+        raise wrong
+    pairs = list(weights.items() if hasattr(weights, "items") else weights)
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise wrong
+    for item, weight in pairs:
+        if not isinstance(weight, numbers.Real) or not 0 <= float(weight) < np.inf:
+            raise BadValueError(
+                f"the popularity of {quoted(item)} is not a finite number of at least 0; correct it"
+            )
+    if not any(weight for _, weight in pairs):
+        raise BadValueError("the catalogue has no item with a popularity above 0; add some")
+    return [item for item, _ in pairs], np.array([weight for _, weight in pairs], np.float64)
