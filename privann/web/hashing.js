@@ -31,11 +31,16 @@ export function keyOf(value, role) {
   return xxh64(bytes);
 }
 
-/** The distinct keys of a set. @param {Iterable<Item>} items */
-export function keysOf(items) {
+/** An iterator can be read only once. @param {Iterable<Item>} items */
+export function listOf(items) {
   const collection = typeof items === "object" && items?.[Symbol.iterator];
   ensure(collection, "item", "items must be a collection, such as an array or a Set");
-  return [...new Set(Array.from(items, (item) => keyOf(item, "item")))];
+  return [...items];
+}
+
+/** The distinct keys of a set. @param {Iterable<Item>} items */
+export function keysOf(items) {
+  return [...new Set(listOf(items).map((item) => keyOf(item, "item")))];
 }
 
 /** @param {bigint} key */
@@ -61,12 +66,18 @@ const high32 = (x) => Number(x >> 32n);
 /** @param {bigint} x @param {number} range */
 const reduce = (x, range) => Math.floor((high32(x) * range) / 2 ** 32);
 
+/** The bit of a key. @param {bigint} seed @param {number} length @returns {(key: bigint) => number} */
+export function bloomPositions(seed, length) {
+  const words = seedWords(seed, 2);
+  return (key) => reduce(scramble(key, words), length);
+}
+
 /** @param {bigint} seed @param {number} length @returns {Hasher} */
 export function bloomHasher(seed, length) {
-  const words = seedWords(seed, 2);
+  const bitOf = bloomPositions(seed, length);
   return (keys) => {
     const bits = new Uint8Array(length);
-    for (const key of keys) bits[reduce(scramble(key, words), length)] = 1;
+    for (const key of keys) bits[bitOf(key)] = 1;
     return bits;
   };
 }

@@ -1,5 +1,5 @@
-// The device's record of its sketches. The first write of a key wins and nothing is ever
-// overwritten, so tabs and processes agree without a lock.
+// The device's record of its sketches. The first write of a key wins, so tabs and processes agree
+// without a lock. docs/formats.md lists the keys.
 
 import { fingerprintOf } from "./digests.js";
 import { ensure, PrivannError } from "./errors.js";
@@ -10,8 +10,22 @@ import { parseJson } from "./fields.js";
  * @property {(key: string) => Promise<string | null | undefined>} get
  * @property {(key: string, text: string) => Promise<unknown>} add In one step, and durably,
  *   stores the text unless the key has one.
+ * @property {(key: string, text: string) => Promise<unknown>} [overwrite] In one step. Without it,
+ *   every call of `update` leaves a copy of the user's salted keys behind.
  */
-/** @typedef {{scheme: string, sketch: string, epsilon: number, delta: number, replace: boolean}} Entry */
+
+/**
+ * @typedef {object} Entry One spending of the budget: a sketch, or a sketch that grows for life.
+ * @property {string} scheme
+ * @property {number} epsilon
+ * @property {number} delta
+ * @property {string} [sketch]
+ * @property {boolean} [replace]
+ * @property {number} [timingEpsilon] Only for one that grows.
+ */
+
+const DAMAGED = "the ledger is damaged, so nothing is sent; restore it";
+const SUPERSEDED = "superseded";
 
 export class Ledger {
   #storage;
@@ -33,8 +47,8 @@ export class Ledger {
       const text = await this.#keep(entries.length);
       if (text === undefined) return entries;
       const entry = parseJson(text);
-      const whole = entry?.scheme && entry.sketch && entry.epsilon > 0 && entry.delta >= 0;
-      ensure(whole, "storage", "the ledger is damaged, so nothing is sent; restore it");
+      const spent = entry?.scheme && entry.epsilon > 0 && entry.delta >= 0;
+      ensure(spent && (entry.sketch || entry.timingEpsilon > 0), "storage", DAMAGED);
       entries.push(entry);
     }
   }
@@ -50,9 +64,22 @@ export class Ledger {
     return this.#keep("scheme", fingerprint);
   }
 
+  /** @template T @param {string} name @returns {Register<T>} */
+  register(name) {
+    return new Register(
+      (version, text) => this.#keep(`${name}-${version}`, text),
+      async (version) => this.#storage.overwrite?.(await this.#key(`${name}-${version}`), SUPERSEDED),
+    );
+  }
+
+  /** @param {number | string} place */
+  async #key(place) {
+    return `${await fingerprintOf(this.#name)}-${place}`;
+  }
+
   /** What a place holds, after offering it `text`. @param {number | string} place @param {string} [text] */
   async #keep(place, text) {
-    const key = `${await fingerprintOf(this.#name)}-${place}`;
+    const key = await this.#key(place);
     try {
       if (text) await this.#storage.add(key, text);
       const kept = (await this.#storage.get(key)) ?? undefined;
@@ -65,6 +92,62 @@ export class Ledger {
   }
 }
 
+/**
+ * A value that changes. Each version has a key of its own, so two writers cannot both succeed it.
+ * @template T
+ */
+export class Register {
+  #keep;
+  #blank;
+
+  /**
+   * @param {(version: number, text?: string) => Promise<string | undefined>} keep
+   * @param {(version: number) => Promise<unknown>} blank
+   */
+  constructor(keep, blank) {
+    this.#keep = keep;
+    this.#blank = blank;
+  }
+
+  async get() {
+    return (await this.#latest()).value;
+  }
+
+  /** @param {T} value */
+  set(value) {
+    return this.change(async () => value);
+  }
+
+  /** Stores what `next` makes of the value, again if another writer came first. @param {(old?: T) => Promise<T>} next */
+  async change(next) {
+    for (;;) {
+      const { version, value: old } = await this.#latest();
+      const value = await next(old);
+      const json = JSON.stringify(value);
+      const text = `${await fingerprintOf(json)}${json}`;
+      if ((await this.#keep(version + 1, text)) !== text) continue;
+      if (version) await this.#blank(version).catch(() => {}); // it only saves space
+      return value;
+    }
+  }
+
+  /** Versions count from 1. The last is found by doubling, then halving. @returns {Promise<{version: number, value?: T}>} */
+  async #latest() {
+    let version = 0;
+    let text;
+    for (let step = 1, rising = true; step >= 1; step = rising ? step * 2 : step / 2) {
+      const found = await this.#keep(version + step);
+      if (found === undefined) rising = false;
+      else [version, text] = [version + step, found];
+    }
+    if (text === undefined) return { version };
+    if (text === SUPERSEDED && (await this.#keep(version + 1))) return this.#latest();
+    const json = text.slice(32);
+    ensure(text.slice(0, 32) === (await fingerprintOf(json)), "storage", DAMAGED);
+    return { version, value: JSON.parse(json) };
+  }
+}
+
 /** @type {Storage} */
 const database = {
   get: (key) => transact("readonly", (store) => store.get(key)),
@@ -74,6 +157,7 @@ const database = {
       count.onsuccess = () => count.result || store.add(text, key);
       return count;
     }),
+  overwrite: (key, text) => transact("readwrite", (store) => store.put(text, key)),
 };
 
 /** @param {IDBTransactionMode} mode @param {(store: IDBObjectStore) => IDBRequest} act */
@@ -106,20 +190,24 @@ function files(given) {
   const ignoring = (code) => (/** @type {{code: string}} */ error) => {
     if (error.code !== code) throw error;
   };
+  /** @param {string} text @param {(draft: string) => Promise<unknown>} publish */
+  const write = async (text, publish) => {
+    const draft = `${folder}/${crypto.randomUUID()}.tmp`;
+    await fs.mkdir(folder, { recursive: true, mode: 0o700 });
+    try {
+      await fs.writeFile(draft, text, { mode: 0o600, flush: true });
+      await publish(draft);
+    } finally {
+      await fs.rm(draft, { force: true });
+    }
+    if (process.platform === "win32") return; // it cannot sync a folder
+    const handle = await fs.open(folder);
+    await handle.sync().finally(() => handle.close());
+  };
   return {
     get: (key) => fs.readFile(`${folder}/${key}`, "utf8").catch(ignoring("ENOENT")),
-    async add(key, text) {
-      const draft = `${folder}/${crypto.randomUUID()}.tmp`;
-      await fs.mkdir(folder, { recursive: true, mode: 0o700 });
-      try {
-        await fs.writeFile(draft, text, { mode: 0o600, flush: true });
-        await fs.link(draft, `${folder}/${key}`).catch(ignoring("EEXIST"));
-      } finally {
-        await fs.rm(draft, { force: true });
-      }
-      if (process.platform === "win32") return; // it cannot sync a folder
-      const handle = await fs.open(folder);
-      await handle.sync().finally(() => handle.close());
-    },
+    add: (key, text) =>
+      write(text, (draft) => fs.link(draft, `${folder}/${key}`).catch(ignoring("EEXIST"))),
+    overwrite: (key, text) => write(text, (draft) => fs.rename(draft, `${folder}/${key}`)),
   };
 }

@@ -1,18 +1,21 @@
-// privann on the user's device: a set goes in, and only one noisy sketch of it goes out.
+// privann on the user's device: a set goes in, and only a noisy sketch of it goes out.
 
+import { Catalogue } from "./catalogue.js";
 import { ensure, ensureNoOthers, ensureWhole, PrivannError } from "./errors.js";
 import { parseJson } from "./fields.js";
-import { keyOf } from "./hashing.js";
+import { Growth } from "./growth.js";
+import { keyOf, listOf } from "./hashing.js";
 import { Ledger } from "./ledger.js";
 import { addUp } from "./noise.js";
 import { addressOf, inFixedTime, send } from "./requests.js";
 import { checkedCaps, loadScheme } from "./scheme.js";
 import { loadShortlist, readShortlist } from "./shortlist.js";
 
-export { loadScheme, loadShortlist, PrivannError };
+export { Catalogue, loadScheme, loadShortlist, PrivannError };
 
+/** @import { Weights } from "./catalogue.js" */
 /** @import { Item } from "./hashing.js" */
-/** @import { Storage } from "./ledger.js" */
+/** @import { Entry, Storage } from "./ledger.js" */
 /** @import { Caps, Scheme } from "./scheme.js" */
 
 /**
@@ -20,12 +23,25 @@ export { loadScheme, loadShortlist, PrivannError };
  * @property {string | URL} url The service's address.
  * @property {string | (() => string | Promise<string>)} token
  * @property {Item} id
+ * @property {number} [timingEpsilon] For `update`; by default 0.3. maxEpsilon includes it.
  * @property {number} [totalEpsilon] For all sketches together; by default maxEpsilon.
  * @property {number} [totalDelta] By default maxDelta.
  * @property {Storage | string} [storage] By default IndexedDB, or a folder in Node.
  * @property {string} [ledger] The ledger's name; by default the url.
  * @property {number} [delay] The milliseconds that hide work on the set.
- * @property {number} [retries]
+ * @property {number} [retries] By default 6, which outlasts a restart of 15 seconds.
+ * @property {boolean} [textIds] Whether neighbours' ids are always text.
+ */
+
+/**
+ * @typedef {object} Search
+ * @property {number} [k]
+ * @property {Iterable<Item>} [items] The user's set, by which the device re-ranks a shortlist.
+ * @property {number} [size] Of that shortlist.
+ * @property {"estimate" | "posterior"} [rank]
+ * @property {Iterable<Item>} [exclude] Up to 1,000 ids to leave out. The service sees them.
+ * @property {number} [minScore]
+ * @property {number} [maxEValue] 1 leaves out those whom noise alone explains.
  */
 
 /** One user's side of a service. Its calls run in turn. */
@@ -33,6 +49,7 @@ export class Client {
   #options;
   #caps;
   #ledger;
+  #growth;
   /** @type {Promise<unknown>} */
   #last = Promise.resolve();
   /** @type {{text: string, scheme: Scheme} | undefined} */
@@ -49,7 +66,9 @@ export class Client {
       storage,
       ledger,
       delay = 200,
-      retries = 3,
+      retries = 6,
+      timingEpsilon = 0.3,
+      textIds = false,
       ...caps
     } = { ...options };
     this.#caps = checkedCaps(caps);
@@ -60,6 +79,9 @@ export class Client {
     ensure(base, "argument", "url must be the service's address, with http or https");
     const name = ledger === undefined ? base : (addressOf(ledger) ?? ledger);
     this.#ledger = new Ledger(`${name} ${keyOf(id, "id")}`, storage);
+    this.#growth = new Growth(this.#ledger);
+    const timed = typeof timingEpsilon === "number" && timingEpsilon > 0 && timingEpsilon < 20;
+    ensure(timed, "argument", "timingEpsilon must be a number above 0 and below 20");
     const total = {
       epsilon: totalEpsilon ?? caps.maxEpsilon,
       delta: totalDelta ?? this.#caps.maxDelta,
@@ -69,7 +91,7 @@ export class Client {
       "argument",
       "totalEpsilon or totalDelta is no budget",
     );
-    this.#options = { base, token, id: String(id), total, delay, retries };
+    this.#options = { base, token, id: String(id), total, delay, retries, timingEpsilon, textIds };
   }
 
   /** The service's scheme, checked against the caps. */
@@ -86,6 +108,38 @@ export class Client {
     const epsilon = sketches.map((entry) => entry.epsilon).reduce(addUp, 0);
     const delta = sketches.map((entry) => entry.delta).reduce(addUp, 0);
     return { epsilon, delta, sketches };
+  }
+
+  /**
+   * Lets the user's sketch follow their set for life, on one budget. Call it at each start or by
+   * the clock, and never because the set has changed.
+   * @param {Iterable<Item>} items The whole set as it is now.
+   * @param {{join?: boolean}} [options] Whether to go on after an erasure, beside another device,
+   *   or under a new scheme. Ask the user first.
+   */
+  update(items, { join = false, ...rest } = {}) {
+    return this.#inTurn(async () => {
+      ensureNoOthers(rest);
+      const { id, timingEpsilon } = this.#options;
+      const scheme = await this.scheme();
+      const { fingerprint, mechanism, guarantee } = scheme;
+      ensure(mechanism === "bloom", "scheme", "update needs an RRBloom scheme; use submit");
+      const epsilon = guarantee.epsilon + timingEpsilon;
+      const cap = Math.min(this.#caps.maxEpsilon, this.#caps.maxWorstCaseEpsilon);
+      const overCap = `the scheme and timingEpsilon add up to ε = ${epsilon}, but the cap is ${cap}`;
+      ensure(epsilon <= cap, "cap", `${overCap}; raise maxEpsilon, or ask for a stricter scheme`);
+      const entries = await this.#ledger.entries();
+      const known = !entries.length || entries.some((entry) => entry.scheme === fingerprint);
+      const remedy = "pass join, with a totalEpsilon that covers both";
+      ensure(known || join, "scheme-changed", `the service changed its scheme; to accept, ${remedy}`);
+      return this.#growth.update(scheme, timingEpsilon, items, join, {
+        stored: await this.stored(),
+        reserve: () => this.#reserve({ scheme: fingerprint, epsilon, delta: 0, timingEpsilon }),
+        hidden: (work) => inFixedTime(this.#delay(scheme), work),
+        post: (sketch, query) =>
+          this.#call("POST", "reports", query, { id, scheme: fingerprint, sketch }),
+      });
+    });
   }
 
   /**
@@ -127,25 +181,46 @@ export class Client {
 
   /**
    * The user's nearest neighbours, best first. With `items`, the device re-ranks a shortlist.
-   * @param {{k?: number, items?: Iterable<Item>, size?: number, rank?: "estimate" | "posterior"}} [options]
+   * @param {Search} [options]
    * @returns {Promise<{rank: number, id: string | number, score: number}[]>}
    */
-  neighbors({ k = 10, items, size = Math.max(100, k), rank, ...rest } = {}) {
+  neighbors(options = {}) {
     return this.#inTurn(async () => {
+      const { k = 10, items, size, rank, exclude, minScore, maxEValue, ...rest } = options;
       ensureNoOthers(rest);
       ensure(items === undefined || !rank, "argument", "pass either rank or items");
       ensureWhole({ k }, 1);
-      ensureWhole({ size }, k);
-      const { id } = this.#options;
+      ensureWhole({ size: size ?? k }, k);
+      const limits = [minScore, maxEValue].every((limit) => Number.isFinite(limit ?? 0));
+      ensure(limits, "argument", "minScore and maxEValue must be finite numbers");
       if (items !== undefined) {
-        const { scheme, count, rerank } = await readShortlist(
-          await this.#call("GET", "shortlist", { id, size }),
-        );
-        return inFixedTime(this.#delay(scheme, count), () => rerank(items, k));
+        const { scheme, count, rerank } = await this.#shortlist(size ?? Math.max(100, k), exclude);
+        const filters = { minScore, maxEValue };
+        return inFixedTime(this.#delay(scheme, count), () => rerank(items, k, filters));
       }
-      const found = parseJson(await this.#call("GET", "neighbors", { id, k, rank }));
+      const { id, textIds } = this.#options;
+      const filters = { exclude: idsOf(exclude), min_score: minScore, max_e_value: maxEValue };
+      const query = { id, k, rank, ...filters, text_ids: textIds };
+      const found = parseJson(await this.#call("GET", "neighbors", query));
       ensure(Array.isArray(found), "service", "the answer is no list of neighbours; check the url");
       return found;
+    });
+  }
+
+  /**
+   * Items that the user's neighbours hold and the user does not, best first. It runs on the device.
+   * @param {{items: Iterable<Item>, catalogue: Catalogue | Weights, k?: number, size?: number,
+   *   exclude?: Iterable<Item>}} options `size` and `exclude` are about the shortlist of users.
+   */
+  recommend(options) {
+    return this.#inTurn(async () => {
+      const { items, catalogue, k = 10, size = 200, exclude, ...rest } = { ...options };
+      ensureNoOthers(rest);
+      ensureWhole({ k, size }, 1);
+      const { scheme, count, recommender } = await this.#shortlist(size, exclude);
+      const { best, size: choices } = recommender(catalogue);
+      const delay = this.#delay(scheme, count) + (this.#options.delay * choices) / 2 ** 15;
+      return inFixedTime(delay, () => best(items, k));
     });
   }
 
@@ -162,25 +237,53 @@ export class Client {
     }
   }
 
-  /** Erases the user at the service. The ledger stays, so `submit` would send the same sketch. */
+  /** Erases the user at the service. The ledger stays, so to come back spends nothing more. */
   erase() {
     return this.#inTurn(async () => {
+      await this.#growth.leave().catch(() => {}); // a failing storage must not stop an erasure
       await this.#call("DELETE", "reports", { id: this.#options.id });
     });
   }
 
-  /** @param {Scheme} scheme @param {Iterable<Item>} items @param {number} place @param {boolean} replace */
-  async #draw(scheme, items, place, replace) {
-    const { id, total } = this.#options;
-    const { epsilon, delta } = scheme.guarantee;
-    const spent = await this.spent();
-    if (spent.sketches.length > place) return false;
+  /** @param {number} size @param {Iterable<Item>} [exclude] */
+  async #shortlist(size, exclude) {
+    const { id, textIds } = this.#options;
+    const text = await this.#call("GET", "shortlist", { id, size, exclude: idsOf(exclude) });
+    return readShortlist(text, textIds);
+  }
+
+  /** Enters a growing sketch in the ledger, unless it is there. @param {Entry} entry */
+  async #reserve(entry) {
+    for (;;) {
+      const spent = await this.spent();
+      const earlier = spent.sketches.find((e) => e.scheme === entry.scheme && e.timingEpsilon);
+      if (earlier) {
+        const message = `this device began with timingEpsilon = ${earlier.timingEpsilon}; keep it`;
+        return ensure(earlier.timingEpsilon === entry.timingEpsilon, "argument", message);
+      }
+      this.#ensureAffordable(spent, entry);
+      await this.#ledger.add(spent.sketches.length, entry);
+    }
+  }
+
+  /** @param {{epsilon: number, delta: number}} spent @param {{epsilon: number, delta: number}} cost */
+  #ensureAffordable(spent, { epsilon, delta }) {
+    const { total } = this.#options;
     ensure(
       addUp(spent.epsilon, epsilon) <= total.epsilon && addUp(spent.delta, delta) <= total.delta,
       "budget",
       `this device has spent ε = ${spent.epsilon} and δ = ${spent.delta}, and a new sketch would ` +
         `pass totalEpsilon = ${total.epsilon} or totalDelta = ${total.delta}; do without, or raise them`,
     );
+  }
+
+  /** @param {Scheme} scheme @param {Iterable<Item>} items @param {number} place @param {boolean} replace */
+  async #draw(scheme, items, place, replace) {
+    const { id } = this.#options;
+    const { epsilon, delta } = scheme.guarantee;
+    const spent = await this.spent();
+    if (spent.sketches.length > place) return false;
+    this.#ensureAffordable(spent, scheme.guarantee);
     const { sketch } = await inFixedTime(this.#delay(scheme), () => scheme.report(id, items));
     return this.#ledger.add(place, { scheme: scheme.fingerprint, sketch, epsilon, delta, replace });
   }
@@ -194,6 +297,7 @@ export class Client {
       "the service changed its scheme; to accept that, call resketch, with a totalEpsilon and " +
         "totalDelta that cover all sketches",
     );
+    ensure(entry.sketch, "conflict", "this device's sketch grows, so call update to send it");
     const report = { id: this.#options.id, scheme: fingerprint, sketch: entry.sketch };
     await this.#call("POST", "reports", { replace: replace || entry.replace }, report);
     return report;
@@ -214,7 +318,8 @@ export class Client {
     const { base, token, retries } = this.#options;
     const url = new URL(`v1/${route}`, base);
     for (const [name, value] of Object.entries(query)) {
-      if (value) url.searchParams.set(name, String(value));
+      if (value === undefined || value === null || value === false) continue;
+      for (const one of [value].flat()) url.searchParams.append(name, String(one));
     }
     const headers = {
       Authorization: `Bearer ${typeof token === "function" ? await token() : token}`,
@@ -229,4 +334,13 @@ export class Client {
     this.#last = result.catch(() => {});
     return result;
   }
+}
+
+/** @param {Iterable<Item>} [ids] */
+function idsOf(ids = []) {
+  ensure(typeof ids === "object", "argument", "exclude must be a collection of ids");
+  const list = listOf(ids);
+  for (const id of list) keyOf(id, "id");
+  ensure(list.length <= 1000, "argument", "exclude takes at most 1,000 ids; drop the rest yourself");
+  return list;
 }

@@ -1,6 +1,6 @@
 import { ensure, ensureNoOthers, ensureWhole } from "./errors.js";
 import { ensureScheme, readFields } from "./fields.js";
-import { bloomHasher, keyOf, keysOf, minHasher } from "./hashing.js";
+import { bloomHasher, bloomPositions, keyOf, keysOf, minHasher } from "./hashing.js";
 import { divideDown, RandomizedResponse } from "./noise.js";
 
 /** @import { Item } from "./hashing.js" */
@@ -79,6 +79,8 @@ export class Scheme {
     ensureScheme(perPosition >= buckets ** 2 * 2 ** -29, "has a budget that leaves only noise");
     this.#noise = new RandomizedResponse(perPosition, buckets);
     this.#hash = bloom ? bloomHasher(seed, length) : minHasher(seed, length, buckets);
+    /** For RRBloom, the bit of an item's key. @internal */
+    this.bitOf = bloomPositions(seed, length);
     this.#width = 32 - Math.clz32(buckets - 1);
     // Sets that differ in α items differ in at most α Bloom bits, or in each MinHash by chance.
     const positions = bloom ? Math.min(items, length) : length;

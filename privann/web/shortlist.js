@@ -1,63 +1,106 @@
-// Re-ranking on the device. Scores follow Python's order of operations, so that ties are the same.
+// Using a shortlist on the device. Scores follow Python's order of operations, so that ties are the same.
 
+import { Catalogue } from "./catalogue.js";
 import { ensure, ensureWhole } from "./errors.js";
 import { parseJson, readFields } from "./fields.js";
-import { keyOf, mix } from "./hashing.js";
+import { keyOf, listOf, mix } from "./hashing.js";
 import { Scheme } from "./scheme.js";
 
+/** @import { Weights } from "./catalogue.js" */
+/** @import { Item } from "./hashing.js" */
 /** @typedef {(scheme: Scheme, own: Uint8Array, theirs: Uint8Array) => number} Scorer */
 
 const MAX_SIZE = 10000;
+const NEIGHBORS = 100; // whose sketches are added up to recommend items
 
 /** Its scheme has passed no cap, so it is not handed out. @param {string} text */
 export async function loadShortlist(text) {
-  const { rerank } = await readShortlist(text);
-  return { rerank };
+  const { rerank, recommender } = await readShortlist(text);
+  return {
+    rerank,
+    /** @param {Iterable<Item>} items @param {Catalogue | Weights} catalogue */
+    recommend: (items, catalogue, k = 10) => recommender(catalogue).best(items, k),
+  };
 }
 
 /** @param {string} text */
-export async function readShortlist(text) {
+export async function readShortlist(text, textIds = false) {
   const { format, version, ids, sketches, chances, ...fields } = { ...parseJson(text) };
   const known = format === "privann-shortlist" && version === 1;
   ensure(known, "shortlist", "this is no shortlist of version 1; check it, or upgrade this client");
   const scheme = new Scheme(await readFields(String(fields.scheme)));
-  const encoded = chances ?? sketches;
-  const bytes = /^[A-Za-z\d+/]*={0,2}$/.test(encoded) && encoded?.length % 4 === 0 && atob(encoded);
-  const width = chances ? scheme.length : scheme.sketchBytes;
+  const packed = rowsOf(sketches, ids?.length, scheme.sketchBytes);
+  const informed = chances && rowsOf(chances, ids?.length, scheme.length);
   const whole =
     Array.isArray(ids) &&
     ids.length <= MAX_SIZE &&
     ids.every((id) => id && typeof id === "string") &&
     new Set(ids).size === ids.length &&
-    bytes !== false &&
-    bytes.length === ids.length * width &&
+    packed &&
     fields.fingerprint === scheme.fingerprint &&
-    (!chances || scheme.buckets === 2);
+    (!chances || (informed && scheme.buckets === 2));
   ensure(whole, "shortlist", "the shortlist is damaged; get it again");
+  const integers = fields.integer_ids && !textIds;
   /** @param {string} id */
-  const typed = (id) => (fields.integer_ids && Number.isSafeInteger(Number(id)) ? Number(id) : id);
+  const typed = (id) => (integers && Number.isSafeInteger(Number(id)) ? Number(id) : id);
   const candidates = ids.map((id, i) => {
-    const row = bytes.slice(i * width, (i + 1) * width);
-    const values = chances
-      ? Uint8Array.from(row, (byte) => byte.charCodeAt(0))
-      : scheme.unpack(btoa(row));
-    return { id: typed(id), tie: mix(keyOf(id, "id")), values };
+    const symbols = scheme.unpack(btoa(packed[i]));
+    /** @type {string | undefined} */
+    const row = informed?.[i];
+    const values = row ? Uint8Array.from(row, (byte) => byte.charCodeAt(0)) : symbols;
+    return { id: typed(id), tie: mix(keyOf(id, "id")), symbols, values };
   });
   const scoreOf = chances ? byChances : bySketch;
+  /** @param {Iterable<Item>} items @param {number} k */
+  const nearest = (items, k) => {
+    ensureWhole({ k }, 1);
+    const own = scheme.trueSymbols(items);
+    return candidates
+      .map((candidate) => ({ ...candidate, score: scoreOf(scheme, own, candidate.values) }))
+      .sort((a, b) => b.score - a.score || Number(a.tie - b.tie))
+      .slice(0, k);
+  };
   return {
     scheme,
     count: ids.length,
-    /** The result must stay on the device. @param {Iterable<import("./hashing.js").Item>} items */
-    rerank(items, k = 10) {
-      ensureWhole({ k }, 1);
-      const own = scheme.trueSymbols(items);
-      return candidates
-        .map(({ id, tie, values }) => ({ id, tie, score: scoreOf(scheme, own, values) }))
-        .sort((a, b) => b.score - a.score || Number(a.tie - b.tie))
-        .slice(0, k)
-        .map(({ id, score }, i) => ({ query: typed(fields.query), rank: i + 1, id, score }));
+    /** The result must stay on the device. @param {Iterable<Item>} items */
+    rerank: (items, k = 10) =>
+      nearest(items, k).map(({ id, score }, i) => ({ query: typed(fields.query), rank: i + 1, id, score })),
+    /** Hashes a catalogue, which takes no set. @param {Catalogue | Weights} weights */
+    recommender(weights) {
+      const catalogue = weights instanceof Catalogue ? weights : new Catalogue(weights);
+      const bestOf = catalogue.under(scheme);
+      /** @param {Iterable<Item>} items @param {number} k */
+      const best = (items, k) => {
+        ensureWhole({ k }, 1);
+        const set = listOf(items);
+        return bestOf(heldBy(nearest(set, NEIGHBORS), scheme), set, k);
+      };
+      return { size: catalogue.size, best };
     },
   };
+}
+
+/** Base64 as rows of bytes, if it is whole. @param {any} encoded @param {number} count @param {number} width */
+function rowsOf(encoded, count, width) {
+  const bytes = /^[A-Za-z\d+/]*={0,2}$/.test(encoded) && encoded?.length % 4 === 0 && atob(encoded);
+  if (bytes === false || bytes.length !== count * width) return undefined;
+  return Array.from({ length: count }, (_, i) => bytes.slice(i * width, (i + 1) * width));
+}
+
+/**
+ * For each bit, an unbiased estimate of the share of the neighbours who have it.
+ * @param {{symbols: Uint8Array, score: number}[]} neighbors @param {Scheme} scheme
+ */
+function heldBy(neighbors, { length, flipProbability: flip }) {
+  const sums = new Float64Array(length);
+  let total = 0;
+  for (const { symbols, score } of neighbors) {
+    const weight = Math.max(score, 0) ** 2;
+    total += weight;
+    for (let bit = 0; bit < length; bit++) sums[bit] += weight * symbols[bit];
+  }
+  return sums.map((sum) => (sum - flip * total) / ((1 - 2 * flip) * (total || 1)));
 }
 
 /** @param {Uint8Array} values @param {(value: number, i: number) => number} [term] */

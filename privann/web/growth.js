@@ -1,0 +1,97 @@
+// One call of `update`: whether this device may send, whether a round is due, and the sending.
+
+import { PrivannError } from "./errors.js";
+import { listOf } from "./hashing.js";
+import { Rounds } from "./rounds.js";
+
+/** @import { Item } from "./hashing.js" */
+/** @import { Ledger } from "./ledger.js" */
+/** @import { History } from "./rounds.js" */
+/** @import { Scheme } from "./scheme.js" */
+
+/**
+ * @typedef {object} Standing What this device knows of its user at the service.
+ * @property {"joining" | "member" | "absent"} is Only while joining may it add the user.
+ * @property {boolean} [tried] Whether a first sketch has gone out, though no answer came.
+ * @property {string} [sent] The last sketch that the service acknowledged.
+ */
+
+/**
+ * @typedef {object} Steps What the client does for a call.
+ * @property {boolean} stored Whether the service holds a sketch of the user.
+ * @property {() => Promise<void>} reserve Counts the lifetime budget against the total, once.
+ * @property {<T>(work: () => Promise<T>) => Promise<T>} hidden Runs work on the set in fixed time.
+ * @property {(sketch: string, query: object) => Promise<unknown>} post
+ */
+
+/** @typedef {{state: "waiting" | "current" | "absent"}} Updated */
+
+export class Growth {
+  #ledger;
+  #standing;
+
+  /** @param {Ledger} ledger */
+  constructor(ledger) {
+    this.#ledger = ledger;
+    /** @type {import("./ledger.js").Register<Standing>} */
+    this.#standing = ledger.register("standing");
+  }
+
+  /** From now on nothing is sent, until the user joins again. */
+  leave() {
+    return this.#standing.set({ is: "absent" });
+  }
+
+  /**
+   * @param {Scheme} scheme @param {number} timingEpsilon @param {Iterable<Item>} items
+   * @param {boolean} join @param {Steps} steps @returns {Promise<Updated>}
+   */
+  async update(scheme, timingEpsilon, items, join, { stored, reserve, hidden, post }) {
+    const rounds = new Rounds(scheme, timingEpsilon);
+    const standing = await this.#standingNow(stored, join);
+    if (standing.is === "absent") return { state: "absent" };
+    await reserve();
+    const sketch = await hidden(() => this.#advance(scheme, rounds, items));
+    if (!sketch) return { state: stored && standing.sent ? "current" : "waiting" };
+    if (sketch === standing.sent) return { state: "current" };
+    const isMember = standing.is === "member";
+    if (!isMember) await this.#standing.set({ is: "joining", tried: true });
+    try {
+      // A member's round cannot undo an erasure, and a first one cannot join another device's.
+      await post(sketch, { merge: isMember || join, if_stored: isMember });
+    } catch (error) {
+      if (!(error instanceof PrivannError && error.status === (isMember ? 404 : 409))) throw error;
+      await this.leave();
+      return { state: "absent" };
+    }
+    await this.#standing.set({ is: "member", sent: sketch });
+    return { state: "current" };
+  }
+
+  /** @param {boolean} stored @param {boolean} join @returns {Promise<Standing>} */
+  async #standingNow(stored, join) {
+    const known = await this.#standing.get();
+    const submitted = (await this.#ledger.entries()).findLast((entry) => entry.sketch);
+    /** @type {Standing} */
+    const before = known ?? { is: submitted ? "member" : "joining", sent: submitted?.sketch };
+    const erased = before.is === "absent" || (before.is === "member" && !stored);
+    const anothers = stored && before.is === "joining" && !before.tried;
+    /** @type {Standing} */
+    let now = stored ? { is: "member", sent: before.sent } : { is: "joining" };
+    if (!join && (erased || anothers)) now = { is: "absent" };
+    if (now.is !== known?.is) await this.#standing.set(now);
+    return now;
+  }
+
+  /**
+   * The user's sketch after this call, as it is on the device's disk.
+   * @param {Scheme} scheme @param {Rounds} rounds @param {Iterable<Item>} items
+   */
+  async #advance(scheme, rounds, items) {
+    /** @type {import("./ledger.js").Register<History>} */
+    const register = this.#ledger.register(`history-${scheme.fingerprint}`);
+    const set = listOf(items);
+    const history = await register.change((old) => rounds.advance(old ?? rounds.start(), set));
+    return history.sketch;
+  }
+}
