@@ -18,7 +18,7 @@ import { Rounds } from "./rounds.js";
 
 /**
  * @typedef {object} Steps What the client does for a call.
- * @property {boolean} stored Whether the service holds a sketch of the user.
+ * @property {() => Promise<boolean>} isStored Whether the service holds a sketch of the user.
  * @property {() => Promise<void>} reserve Counts the lifetime budget against the total, once.
  * @property {<T>(work: () => Promise<T>) => Promise<T>} hidden Runs work on the set in fixed time.
  * @property {(sketch: string, query: object) => Promise<unknown>} post
@@ -46,16 +46,17 @@ export class Growth {
    * @param {Scheme} scheme @param {number} timingEpsilon @param {Iterable<Item>} items
    * @param {boolean} join @param {Steps} steps @returns {Promise<Updated>}
    */
-  async update(scheme, timingEpsilon, items, join, { stored, reserve, hidden, post }) {
+  async update(scheme, timingEpsilon, items, join, { isStored, reserve, hidden, post }) {
     const rounds = new Rounds(scheme, timingEpsilon);
-    const standing = await this.#standingNow(stored, join);
+    const standing = await this.#standingNow(isStored, join);
     if (standing.is === "absent") return { state: "absent" };
     await reserve();
     const sketch = await hidden(() => this.#advance(scheme, rounds, items));
-    if (!sketch) return { state: stored && standing.sent ? "current" : "waiting" };
+    if (!sketch) return { state: standing.sent ? "current" : "waiting" };
     if (sketch === standing.sent) return { state: "current" };
     const isMember = standing.is === "member";
-    if (!isMember) await this.#standing.set({ is: "joining", tried: true });
+    const trying = await this.#unlessAbsent((now) => (isMember ? now : { ...now, tried: true }));
+    if (trying.is === "absent") return { state: "absent" };
     try {
       // A member's round cannot undo an erasure, and a first one cannot join another device's.
       await post(sketch, { merge: isMember || join, if_stored: isMember });
@@ -64,23 +65,35 @@ export class Growth {
       await this.leave();
       return { state: "absent" };
     }
-    await this.#standing.set({ is: "member", sent: sketch });
+    await this.#unlessAbsent(() => ({ is: "member", sent: sketch }));
     return { state: "current" };
   }
 
-  /** @param {boolean} stored @param {boolean} join @returns {Promise<Standing>} */
-  async #standingNow(stored, join) {
-    const known = await this.#standing.get();
+  /** Another tab may have erased the user meanwhile. @param {(now: Standing) => Standing} next */
+  #unlessAbsent(next) {
+    return this.#standing.change(async (now = { is: "absent" }) =>
+      now.is === "absent" ? now : next(now),
+    );
+  }
+
+  /**
+   * Another tab may send the first sketch while this one asks. So an erasure is judged by what was
+   * known before the question, and another device's sketch by what is known after it.
+   * @param {() => Promise<boolean>} isStored @param {boolean} join
+   */
+  async #standingNow(isStored, join) {
     const submitted = (await this.#ledger.entries()).findLast((entry) => entry.sketch);
     /** @type {Standing} */
-    const before = known ?? { is: submitted ? "member" : "joining", sent: submitted?.sketch };
-    const erased = before.is === "absent" || (before.is === "member" && !stored);
-    const anothers = stored && before.is === "joining" && !before.tried;
-    /** @type {Standing} */
-    let now = stored ? { is: "member", sent: before.sent } : { is: "joining" };
-    if (!join && (erased || anothers)) now = { is: "absent" };
-    if (now.is !== known?.is) await this.#standing.set(now);
-    return now;
+    const atFirst = { is: submitted ? "member" : "joining", sent: submitted?.sketch };
+    const before = (await this.#standing.get()) ?? atFirst;
+    const stored = await isStored();
+    return this.#standing.change(async (after = atFirst) => {
+      const erased = after.is === "absent" || (before.is === "member" && !stored);
+      const anothers = stored && after.is === "joining" && !after.tried;
+      if (!erased && !anothers) return stored && after.is === "joining" ? { is: "member" } : after;
+      if (join) return { is: stored ? "member" : "joining" };
+      return after.is === "absent" ? after : { is: "absent" };
+    });
   }
 
   /**

@@ -68,7 +68,8 @@ export class Ledger {
   register(name) {
     return new Register(
       (version, text) => this.#keep(`${name}-${version}`, text),
-      async (version) => this.#storage.overwrite?.(await this.#key(`${name}-${version}`), SUPERSEDED),
+      async (version) =>
+        this.#storage.overwrite?.(await this.#key(`${name}-${version}`), SUPERSEDED),
     );
   }
 
@@ -123,6 +124,7 @@ export class Register {
     for (;;) {
       const { version, value: old } = await this.#latest();
       const value = await next(old);
+      if (value === old) return value;
       const json = JSON.stringify(value);
       const text = `${await fingerprintOf(json)}${json}`;
       if ((await this.#keep(version + 1, text)) !== text) continue;

@@ -131,9 +131,13 @@ export class Client {
       const entries = await this.#ledger.entries();
       const known = !entries.length || entries.some((entry) => entry.scheme === fingerprint);
       const remedy = "pass join, with a totalEpsilon that covers both";
-      ensure(known || join, "scheme-changed", `the service changed its scheme; to accept, ${remedy}`);
+      ensure(
+        known || join,
+        "scheme-changed",
+        `the service changed its scheme; to accept, ${remedy}`,
+      );
       return this.#growth.update(scheme, timingEpsilon, items, join, {
-        stored: await this.stored(),
+        isStored: () => this.stored(),
         reserve: () => this.#reserve({ scheme: fingerprint, epsilon, delta: 0, timingEpsilon }),
         hidden: (work) => inFixedTime(this.#delay(scheme), work),
         post: (sketch, query) =>
@@ -341,6 +345,10 @@ function idsOf(ids = []) {
   ensure(typeof ids === "object", "argument", "exclude must be a collection of ids");
   const list = listOf(ids);
   for (const id of list) keyOf(id, "id");
-  ensure(list.length <= 1000, "argument", "exclude takes at most 1,000 ids; drop the rest yourself");
+  ensure(
+    list.length <= 1000,
+    "argument",
+    "exclude takes at most 1,000 ids; drop the rest yourself",
+  );
   return list;
 }

@@ -4,6 +4,7 @@
 import { utf8, xxh64 } from "./digests.js";
 import { ensure } from "./errors.js";
 import { keysOf } from "./hashing.js";
+import { binomialAtMost } from "./tails.js";
 
 /** @import { Item } from "./hashing.js" */
 /** @import { Scheme } from "./scheme.js" */
@@ -107,15 +108,4 @@ export class Rounds {
   #setBits(sketch) {
     return sketch ? this.#scheme.unpack(sketch).reduce((sum, bit) => sum + bit, 0) : 0;
   }
-}
-
-/** @param {number} most @param {number} trials @param {number} chance */
-function binomialAtMost(most, trials, chance) {
-  let logMass = trials * Math.log1p(-chance);
-  let sum = 0;
-  for (let k = 0; k <= most; k++) {
-    sum += Math.exp(logMass);
-    logMass += Math.log(((trials - k) / (k + 1)) * (chance / (1 - chance)));
-  }
-  return sum;
 }

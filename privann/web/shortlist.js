@@ -5,6 +5,7 @@ import { ensure, ensureWhole } from "./errors.js";
 import { parseJson, readFields } from "./fields.js";
 import { keyOf, listOf, mix } from "./hashing.js";
 import { Scheme } from "./scheme.js";
+import { binomialAtMost, hypergeometricAtLeast } from "./tails.js";
 
 /** @import { Weights } from "./catalogue.js" */
 /** @import { Item } from "./hashing.js" */
@@ -51,10 +52,9 @@ export async function readShortlist(text, textIds = false) {
     return { id: typed(id), tie: mix(keyOf(id, "id")), symbols, values };
   });
   const scoreOf = chances ? byChances : bySketch;
-  /** @param {Iterable<Item>} items @param {number} k */
-  const nearest = (items, k) => {
+  /** @param {Uint8Array} own @param {number} k */
+  const nearest = (own, k) => {
     ensureWhole({ k }, 1);
-    const own = scheme.trueSymbols(items);
     return candidates
       .map((candidate) => ({ ...candidate, score: scoreOf(scheme, own, candidate.values) }))
       .sort((a, b) => b.score - a.score || Number(a.tie - b.tie))
@@ -63,9 +63,20 @@ export async function readShortlist(text, textIds = false) {
   return {
     scheme,
     count: ids.length,
-    /** The result must stay on the device. @param {Iterable<Item>} items */
-    rerank: (items, k = 10) =>
-      nearest(items, k).map(({ id, score }, i) => ({ query: typed(fields.query), rank: i + 1, id, score })),
+    /**
+     * The result must stay on the device.
+     * @param {Iterable<Item>} items @param {{minScore?: number, maxEValue?: number}} [limits]
+     */
+    rerank(items, k = 10, { minScore, maxEValue } = {}) {
+      const own = scheme.trueSymbols(items);
+      /** @param {Uint8Array} theirs */
+      const standsOut = (theirs) =>
+        maxEValue === undefined ||
+        fields.searched * strangerChance(scheme, own, theirs) <= maxEValue;
+      return nearest(own, k)
+        .filter(({ score, symbols }) => score >= (minScore ?? -Infinity) && standsOut(symbols))
+        .map(({ id, score }, i) => ({ query: typed(fields.query), rank: i + 1, id, score }));
+    },
     /** Hashes a catalogue, which takes no set. @param {Catalogue | Weights} weights */
     recommender(weights) {
       const catalogue = weights instanceof Catalogue ? weights : new Catalogue(weights);
@@ -74,7 +85,7 @@ export async function readShortlist(text, textIds = false) {
       const best = (items, k) => {
         ensureWhole({ k }, 1);
         const set = listOf(items);
-        return bestOf(heldBy(nearest(set, NEIGHBORS), scheme), set, k);
+        return bestOf(heldBy(nearest(scheme.trueSymbols(set), NEIGHBORS), scheme), set, k);
       };
       return { size: catalogue.size, best };
     },
@@ -106,6 +117,16 @@ function heldBy(neighbors, { length, flipProbability: flip }) {
 /** @param {Uint8Array} values @param {(value: number, i: number) => number} [term] */
 const sum = (values, term = (value) => value) =>
   values.reduce((total, value, i) => total + term(value, i), 0);
+
+/** The chance that someone with no item in common looks as similar. @type {Scorer} */
+const strangerChance = ({ mechanism, length, buckets }, own, theirs) => {
+  if (mechanism === "bloom") {
+    const common = sum(own, (bit, i) => bit & theirs[i]);
+    return hypergeometricAtLeast(length, sum(own), sum(theirs), common);
+  }
+  const differing = sum(own, (symbol, i) => Number(symbol !== theirs[i]));
+  return binomialAtMost(differing, length, 1 - 1 / buckets);
+};
 
 /** @type {Scorer} */
 const bySketch = ({ mechanism, length, buckets, flipProbability: flip }, own, theirs) => {
