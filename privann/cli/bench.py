@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from privann.cli.console import notice
 from privann.cli.describe import ADVANTAGE_MEANING, ADVANTAGE_OF_MINHASH, EXPOSURE_MEANING, TOP_CUT
-from privann.cli.inputs import InputOptions, with_input_options
+from privann.cli.inputs import InputOptions, names_of, with_input_options
 from privann.cli.outfiles import Force, creating, require_free
 from privann.cli.output import Format, FormatOption, write_prose, write_rows
 from privann.support import checks
@@ -44,7 +44,9 @@ def _measuring(text: str, *names: str) -> Any:
 
 @with_input_options
 def bench(
-    file: Annotated[Path, Argument(help="Users' sets: public or test data.")],
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="Users' sets: public or test data.")
+    ],
     inputs: InputOptions,
     mechanism: list[str] | None,
     keywords: dict[str, list[Any]],
@@ -88,9 +90,9 @@ def bench(
         from privann.evaluation import plots
 
         plots.plot_format(plot)
-        require_free(plot, force, [file])
+        require_free(plot, force, files)
 
-    sets, queries = _users_and_queries(file, inputs, min_size)
+    sets, queries = _users_and_queries(files, inputs, min_size)
     if min_size is None:
         min_size = int(min(part.sizes.min() for part in (sets, queries or sets)))
     schemes = scheme_grid(kinds, keywords, min_size, int(np.median(sets.sizes)))
@@ -125,15 +127,15 @@ def bench(
             write_prose(TOP_CUT)
     if plot:
         baselines = report.baselines_of(truth.everyone)
-        with creating(plot, force, [file]):
+        with creating(plot, force, files):
             plots.save_figure(
-                plots.recall_figure(results, baselines, f"{file.name}: {scope}"), plot
+                plots.recall_figure(results, baselines, f"{names_of(files)}: {scope}"), plot
             )
         notice(f"Wrote {plot}")
 
 
 def _users_and_queries(
-    file: Path, inputs: InputOptions, min_size: int | None
+    files: list[Path], inputs: InputOptions, min_size: int | None
 ) -> tuple["Sets", "Sets | None"]:
     """The sets that are large enough. A file of ann-benchmarks brings its own queries."""
     from privann.readers import read_ann_benchmarks
@@ -155,10 +157,10 @@ def _users_and_queries(
         return kept
 
     # With flags for reading, the general reader explains that none applies to such a file.
-    if _is_hdf5(file) and not inputs.given:
-        train, test = read_ann_benchmarks(file)
+    if len(files) == 1 and _is_hdf5(files[0]) and not inputs.given:
+        train, test = read_ann_benchmarks(files[0])
         return large_enough(train, "users"), large_enough(test, "queries") if len(test) else None
-    return large_enough(inputs.read(file), "users"), None
+    return large_enough(inputs.read(files), "users"), None
 
 
 def _is_hdf5(file: Path) -> bool:

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 @with_input_options
 def info(
-    file: Annotated[Path, Argument(help="A scheme, sketches, an index, or item sets.")],
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="A scheme, sketches, an index, or item sets.")
+    ],
     inputs: InputOptions,
     scheme: Annotated[
         Path | None, Option(help="A scheme to check the file against; reports need it.")
@@ -27,7 +29,10 @@ def info(
     from privann.schemes.scheme import require_same
     from privann.storage.files import Kind, kind_of
 
+    file = files[0]
     expected, kind = load_scheme(scheme) if scheme else None, kind_of(file)
+    if kind is not Kind.OTHER and len(files) > 1:
+        raise BadValueError(f"{file} holds {kind}, and only sets come in parts; give one file")
     if kind is not Kind.OTHER and inputs.given:
         raise BadValueError(f"{file} holds {kind}, not sets; leave out {', '.join(inputs.given)}")
     if kind is Kind.SCHEME:
@@ -36,10 +41,10 @@ def info(
             require_same(expected, found, f"the sketches of {file} would")
         fields = scheme_facts(found)
     elif kind is Kind.OTHER:
-        fields = sets_facts(file, inputs, expected)
+        fields = sets_facts(files, inputs, expected)
     else:
         fields = _sketch_facts(file, expected)
-    write_fields({"File": f"{file}: {kind}", **fields})
+    write_fields({"File": f"{', '.join(map(str, files))}: {kind}", **fields})
 
 
 def _sketch_facts(file: Path, expected: "Scheme | None") -> dict[str, Any]:
@@ -56,12 +61,12 @@ def _sketch_facts(file: Path, expected: "Scheme | None") -> dict[str, Any]:
     }
 
 
-def sets_facts(file: Path, inputs: InputOptions, scheme: "Scheme | None") -> dict[str, Any]:
+def sets_facts(files: list[Path], inputs: InputOptions, scheme: "Scheme | None") -> dict[str, Any]:
     import numpy as np
 
     from privann.schemes.scheme import mechanism_of
 
-    reading = inputs.describe(file)
+    reading = inputs.describe(files)
     sets, description = reading.sets, reading.description
     fields = {}
     for finding in description.findings:

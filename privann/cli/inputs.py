@@ -2,17 +2,18 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from privann.support.errors import flag, printable
+from privann.support.errors import BadValueError, flag, printable
 
 if TYPE_CHECKING:
     from privann.readers.formats.collect import Reading
+    from privann.readers.sources.source import Paths
     from privann.sets.batch import Sets
 
 
@@ -43,7 +44,13 @@ class InputOptions:
         ),
     ] = None
     user_column: Annotated[str | None, _column("user")] = None
-    item_column: Annotated[str | None, _column("item")] = None
+    item_column: Annotated[
+        list[str] | None,
+        _flag(
+            "The column of the item, or a path into JSON. Repeat it for an item of several columns.",
+            metavar="COLUMN",
+        ),
+    ] = None
     value_column: Annotated[str | None, _column("value")] = None
     min_value: Annotated[
         float | None, _flag("Keep the pairs with at least this value.", metavar="NUMBER")
@@ -51,6 +58,17 @@ class InputOptions:
     top: Annotated[int | None, _flag("Keep each user's N items of highest value.", metavar="N")] = (
         None
     )
+    aggregate: Annotated[
+        str | None,
+        _flag("The value of a repeated item: max (the default), count or sum.", metavar="NAME"),
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        _flag("Keep the rows with this value. Repeat it for more.", metavar="COLUMN=VALUE"),
+    ] = None
+    members: Annotated[
+        str | None, _flag("The parts of a zip archive or a folder to read.", metavar="PATTERN")
+    ] = None
     encoding: Annotated[str | None, _flag("The encoding, such as cp1250.", metavar="NAME")] = None
     separator: Annotated[
         str | None, _flag("What divides cells: the characters, tab, space or none.", metavar="TEXT")
@@ -83,26 +101,41 @@ class InputOptions:
             if (value := getattr(self, field.name)) is not field.default
         ]
 
-    def describe(self, path: Path | str) -> "Reading":
-        """The sets in a file, and how it was read."""
+    def describe(self, paths: "Paths", **more: Any) -> "Reading":
+        """The sets in some files, and how they were read."""
         from privann.readers import read_described
         from privann.readers.options import Options
 
-        return read_described(path, Options(**asdict(self)))
+        where: dict[str, list[str]] = {}
+        for condition in self.where or ():
+            column, equals, value = condition.partition("=")
+            if not equals or not column:
+                raise BadValueError("--where takes a column, = and a value, as in action=buy")
+            where.setdefault(column, []).append(value)
+        return read_described(paths, Options(**asdict(self) | {"where": where} | more))
 
-    def read(self, path: Path | str) -> "Sets":
-        """The sets in a file. One line on standard error says what was guessed or skipped."""
+    def read(self, paths: "Paths") -> "Sets":
+        return self.reported(paths).sets
+
+    def reported(self, paths: "Paths", **more: Any) -> "Reading":
+        """As ``describe``. One line on standard error says what was guessed or skipped."""
         from privann.cli.console import notice
+        from privann.readers.sources.source import paths_of
 
-        reading = self.describe(path)
+        reading = self.describe(paths, **more)
         guesses = [str(finding) for finding in reading.description.findings if finding.guessed]
         told = [f"guessed: {', '.join(guesses)}"] if guesses else []
         told += reading.remarks
         if reading.skipped:
             told.append(f"rows skipped: {reading.skipped}")
         if told:
-            notice(f"{printable(Path(path).name)}: {'; '.join(told)}")
-        return reading.sets
+            notice(f"{names_of(paths_of(paths))}: {'; '.join(told)}")
+        return reading
+
+
+def names_of(paths: Sequence[Path]) -> str:
+    more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+    return printable(paths[0].name) + more
 
 
 def with_input_options(command: Command) -> Command:

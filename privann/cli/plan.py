@@ -50,7 +50,10 @@ def plan(
         float | None, Option(help="Or the highest acceptable advantage, from 0 to 1.")
     ] = None,
     set_size: Annotated[int | None, Option(help="The typical number of items in a set.")] = None,
-    sample: Annotated[Path | None, Option(help="Or public or test sets, to measure on.")] = None,
+    sample: Annotated[
+        list[Path] | None,
+        Option(help="Or public or test sets, to measure on. Repeat it for parts."),
+    ] = None,
     min_size: Annotated[int | None, Option(help="The smallest set to protect.")] = None,
     delta: Annotated[float, Option(help="The highest δ.")] = 1e-4,
     protected_items: Annotated[int, Option(help="Items that ε covers.")] = 1,

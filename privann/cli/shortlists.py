@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from privann.cli.describe import mark_if_not_private
-from privann.cli.inputs import InputOptions, with_input_options
+from privann.cli.inputs import InputOptions, names_of, with_input_options
 from privann.cli.outfiles import Force, creating
 from privann.cli.output import (
     EValues,
@@ -52,7 +52,7 @@ def shortlist(
 @with_input_options
 def rerank(
     shortlist_file: Annotated[Path, Argument(metavar="SHORTLIST", help="From the curator.")],
-    sets_file: Annotated[Path, Argument(metavar="FILE", help="The user's own set.")],
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="The user's own set.")],
     inputs: InputOptions,
     k: Annotated[int, Option("-k", "--k", help="The number of results.")] = 10,
     max_e_value: MaxEValue = None,
@@ -65,14 +65,14 @@ def rerank(
     if max_e_value is not None:
         checks.real("--max-e-value", max_e_value, 0)
     candidates = _read_shortlist(shortlist_file)
-    own = _own_set(inputs.read(sets_file), candidates.query, sets_file)
+    own = _own_set(inputs.read(files), candidates.query, names_of(files))
     write_neighbors([reranked(candidates, own, k).up_to_e_value(max_e_value)], form, e_values)
 
 
 @with_input_options
 def recommend(
     shortlist_file: Annotated[Path, Argument(metavar="SHORTLIST", help="From the curator.")],
-    sets_file: Annotated[Path, Argument(metavar="FILE", help="The user's own set.")],
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="The user's own set.")],
     catalogue: Annotated[
         Path, Option(metavar="FILE", help="A table of items, each with its public popularity.")
     ],
@@ -94,7 +94,7 @@ def recommend(
     items = Catalogue.from_table(
         candidates.scheme, catalogue, catalogue_item_column, catalogue_value_column
     )
-    own = _own_set(inputs.read(sets_file), candidates.query, sets_file)
+    own = _own_set(inputs.read(files), candidates.query, names_of(files))
     best = recommended(candidates, own, items, k)
     rows = zip(range(1, len(best) + 1), best.items.tolist(), best.scores.tolist(), strict=True)
     write_rows(["rank", "item", "score"], rows, form)
@@ -108,7 +108,7 @@ def _read_shortlist(path: Path) -> "Shortlist":
         return Shortlist.from_json(file.read(MAX_BYTES + 1))
 
 
-def _own_set(sets: "Sets", user: int | str, path: Path) -> "Sets":
+def _own_set(sets: "Sets", user: int | str, path: str) -> "Sets":
     from privann.sets.ids import Ids
 
     own = sets[sets.id_column.keys == Ids.of([user]).keys[0]]

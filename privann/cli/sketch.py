@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from privann.cli.console import notice
 from privann.cli.describe import guarantee_facts
-from privann.cli.inputs import InputOptions, with_input_options
+from privann.cli.inputs import InputOptions, names_of, with_input_options
 from privann.cli.outfiles import Force, creating
 from privann.cli.output import write_fields
 from privann.support import checks
@@ -16,12 +16,14 @@ from privann.support.files import real_path
 
 if TYPE_CHECKING:
     from privann import Scheme, Sets
+    from privann.readers.description import Description
+    from privann.readers.formats.collect import Reading
 
 
 @with_input_options
 def sketch(
     scheme_file: Annotated[Path, Argument(metavar="SCHEME", help="The curator's scheme.")],
-    sets_file: Annotated[Path, Argument(metavar="FILE", help="The item sets.")],
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="The item sets.")],
     output: Annotated[Path, Option("--output", "-o", help="The .h5 or .jsonl file to write.")],
     inputs: InputOptions,
     small_sets: Annotated[str, Option(help="For sets below min_size: error or skip.")] = "error",
@@ -55,17 +57,18 @@ def sketch(
     checks.choice("small_sets", small_sets, SMALL_SETS)
     if ledger is not None:
         _refuse_beside_ledger(ledger, output, inputs, insecure_noise_seed)
-        with creating(output, force, [scheme_file, sets_file, ledger]):
-            _grow(scheme, inputs.read(sets_file), ledger, timing_epsilon, resend, output)
+        with creating(output, force, [scheme_file, *files, ledger]):
+            _grow(scheme, inputs.reported(files), ledger, timing_epsilon, resend, output)
         return
     if timing_epsilon is not None or resend:
         raise BadValueError("--timing-epsilon and --resend need --ledger; add it or leave them out")
-    with creating(output, force, [scheme_file, sets_file]):
-        sets = inputs.read(sets_file)
+    with creating(output, force, [scheme_file, *files]):
+        reading = inputs.reported(files)
+        sets = reading.sets
         private = insecure_noise_seed is None
         items = _items_covered(scheme, inputs.top) if private and scheme.private else None
         fields = guarantee_facts(scheme, private, items)
-        write_fields({**fields, "Unprotected": _ids_of(sets)})
+        write_fields(fields | _row_effect(reading.description) | {"Unprotected": _ids_of(sets)})
         sketches = scheme.sketch(
             sets,
             small_sets=checks.choice("small_sets", small_sets, SMALL_SETS),
@@ -74,11 +77,27 @@ def sketch(
         )
         if not len(sketches):
             raise BadValueError(
-                f"{sets_file} has no set that is large enough, so nothing was written; "
-                f"`privann info {sets_file}` shows how it is read and its set sizes"
+                f"{names_of(files)} has no set that is large enough, so nothing was written; "
+                f"`privann info {files[0]}` shows how it is read and its set sizes"
             )
         save_sketches(sketches, output)
     print(f"Wrote {len(sketches):,} sketches to {printable(str(output))}")
+
+
+def _row_effect(description: "Description") -> dict[str, str]:
+    """What one row of a log can do to a set, if options come between the two."""
+    from privann.sets.separators import WHOLE
+
+    cut = description.cut
+    is_listed = description.through_lists or description.item_separator != WHOLE
+    if not (is_listed or description.where or description.more_items or cut.aggregate != "max"):
+        return {}
+    is_listed |= description.layout != "pairs"
+    row = "element of a list" if is_listed else "row"
+    items = 1 if cut.top is None else 2
+    effect = f"one {row} more or less changes at most {plural(items, 'item')}, and one that is "
+    effect += f"edited {2 * items}"
+    return {"Rows": effect + ("; a whole list counts once for each element" if is_listed else "")}
 
 
 def _ids_of(sets: "Sets") -> str:
@@ -101,16 +120,25 @@ def _refuse_beside_ledger(
 
 
 def _grow(
-    scheme: "Scheme", sets: "Sets", path: Path, timing: float | None, resend: bool, output: Path
+    scheme: "Scheme",
+    reading: "Reading",
+    path: Path,
+    timing: float | None,
+    resend: bool,
+    output: Path,
 ) -> None:
     from privann import Ledger, save_sketches
     from privann.privacy.timing import DEFAULT_EPSILON
 
-    is_new = not path.exists()
+    sets, is_new = reading.sets, not path.exists()
     with Ledger(path, scheme, DEFAULT_EPSILON if timing is None else timing) as ledger:
         if is_new:
             notice(f"Started the ledger {path}. Keep it: a second one spends the budget again")
         fields = guarantee_facts(scheme, lifetime=ledger.guarantee)
+        fields["Rows"] = (
+            "this covers all rows of one item together; one row alone can also change when its "
+            "item comes, which counts as 2 items"
+        )
         write_fields({**fields, "Unprotected": f"{_ids_of(sets)}, and when each first appears"})
         grown = ledger.update(sets)
         sketches = ledger.sketches() if resend else grown

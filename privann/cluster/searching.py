@@ -18,8 +18,8 @@ from privann.schemes.scheme import Scheme, mechanism_of
 from privann.search.neighbors import Neighbors, Results, Strangers, best_first
 from privann.search.request import Request, SearchOptions
 from privann.search.store import unknown_ids
-from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
+from privann.support.arrays import offsets_of
 from privann.support.errors import StateError
 from privann.support.progress import progress
 from privann.support.threads import spans

@@ -1,7 +1,5 @@
 from .auditing import AuditResult as AuditResult
 from .auditing import audit as audit
-from .measures import chance as chance
-from .measures import same_answer as same_answer
 from .benchmarking import BenchmarkResult as BenchmarkResult
 from .benchmarking import benchmark as benchmark
 from .exposing import Exposure as Exposure
@@ -10,6 +8,8 @@ from .generated import listeners as listeners
 from .generated import small_groups as small_groups
 from .measures import Measure as Measure
 from .measures import Quality as Quality
+from .measures import chance as chance
+from .measures import same_answer as same_answer
 from .planner import plan as plan
 from .planning.recommendation import Recommendation as Recommendation
 from .trials import QueryBy as QueryBy

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from privann.schemes.estimator import Floats
-from privann.sets.batch import Sets, offsets_of
+from privann.sets.batch import Sets
 from privann.sets.convert import as_sets
 from privann.sets.ids import Ids
 from privann.sets.types import SetsLike
 from privann.support import checks
+from privann.support.arrays import offsets_of
 from privann.support.errors import BadTypeError, BadValueError
 from privann.support.progress import progress
 from privann.support.threads import spans

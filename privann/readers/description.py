@@ -1,11 +1,14 @@
 """What ``detect`` finds out about a file, which is all that ``formats`` may know of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, Self
 
 from privann.readers.names import by_position, is_position, named
-from privann.readers.options import WHOLE, DecimalMark, Layout, as_flag, spelt
+from privann.readers.options import DecimalMark, Layout, RawValues
+from privann.sets.selection import Conditions, Cut
+from privann.sets.separators import WHOLE, spelt
+from privann.support.errors import as_flag
 
 
 class SampleMisledError(Exception):
@@ -63,12 +66,16 @@ class Description:
     user: str | int | None = None
     user_column: int | None = None
     item_column: int | None = None
+    more_items: tuple[int, ...] = ()  # the further columns of an item that has several
     value_column: int | None = None
+    where: tuple[tuple[int, tuple[str, ...]], ...] = ()  # columns, and the values to keep
+    through_lists: bool = False  # whether each element of a JSON list is a row
+    members: str | None = None
     item_separator: str = WHOLE
     decimal: DecimalMark | None = None  # None: every value can be read in one way only
     decimal_is_presumed: bool = False
-    min_value: float | None = None
-    top: int | None = None
+    cut: Cut = field(default_factory=Cut)
+    raw_values: RawValues | None = None
     skip_bad_rows: bool = False
     findings: tuple[Finding, ...] = ()
     id_warning: str | None = None  # why the ids may give items away
@@ -86,7 +93,15 @@ class Description:
 
     @property
     def uses_values(self) -> bool:
-        return self.min_value is not None or self.top is not None
+        return self.cut.reads_values or self.raw_values is not None
+
+    @property
+    def item_columns(self) -> tuple[int, ...]:
+        return self.item_column or 0, *self.more_items
+
+    @property
+    def conditions(self) -> Conditions:
+        return {self._reference(position) or position: values for position, values in self.where}
 
     def stating(self, subject: str, value: str, evidence: str = "given") -> Self:
         """With a finding that the caller gave, or that the file declares."""
@@ -108,14 +123,19 @@ class Description:
             "layout": self.layout,
             "user": self.user,
             "user_column": self._reference(self.user_column),
-            "item_column": self._reference(self.item_column),
+            "item_column": [self._reference(position) for position in self.item_columns]
+            if self.more_items
+            else self._reference(self.item_column),
+            "where": self.conditions or None,
             "value_column": self._reference(self.value_column),
             "item_separator": (
                 None if has_lists or self.layout == "matrix" else spelt(self.item_separator)
             ),
             "decimal": self.decimal,
-            "min_value": self.min_value,
-            "top": self.top,
+            "min_value": self.cut.min_value,
+            "top": self.cut.top,
+            "aggregate": None if self.cut.aggregate == "max" else self.cut.aggregate,
+            "members": self.members,
             "skip_bad_rows": self.skip_bad_rows or None,
         }
         return {name: value for name, value in keywords.items() if value is not None}

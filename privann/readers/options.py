@@ -3,61 +3,43 @@
 import codecs
 import numbers
 import re
-import shlex
 from dataclasses import dataclass, fields
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from privann.sets.ids import canonical_id
+from privann.sets.selection import Aggregate, Column, Conditions, Cut, conditions_of, needs_cut
+from privann.sets.separators import WHOLE, checked_item_separator, checked_separator, spelt
 from privann.support import checks
-from privann.support.errors import BadTypeError, BadValueError, flag, quoted
+from privann.support.errors import BadTypeError, BadValueError, as_flag, option, quoted
 from privann.support.limits import MAX_COLUMNS
 
 Layout = Literal["pairs", "lines", "baskets", "matrix"]
 DecimalMark = Literal[".", ","]
+RawValues = Literal["numbers", "times"]
 
-COLUMN_OPTIONS = ("user_column", "item_column", "value_column")
+COLUMN_OPTIONS = ("user_column", "item_column", "value_column", "where")
 VALUE_OPTIONS = ("value_column", "min_value", "top", "decimal")
-SPACES = " "  # as a separator: any run of spaces and tabs
-WHOLE = "\0"  # as a separator: none, since no text holds this character
 
-_WORDS = {"\t": "tab", SPACES: "space", WHOLE: "none", "\x01": "ctrl-a", "\x02": "ctrl-b"}
-_SEPARATORS = {word: mark for mark, word in _WORDS.items()} | {"\\t": "\t", "spaces": SPACES}
 _NOT_FOR_LAYOUT = {
     "pairs": (),
-    "lines": (*VALUE_OPTIONS, "user"),
-    "baskets": (*VALUE_OPTIONS, "user_column"),
-    "matrix": ("value_column", "item_separator"),
+    "lines": ("where", "user"),
+    "baskets": ("where", "user_column"),
+    "matrix": ("where", "value_column", "item_separator"),
 }
-
-
-def spelt(separator: str) -> str:
-    """A separator as an option takes it."""
-    return "newline" if separator == "\n" else _WORDS.get(separator, separator)
-
-
-def as_flag(name: str, value: object) -> str:
-    """A keyword and its value as a shell takes them."""
-    if isinstance(value, bool):
-        return flag(name if value else f"no_{name}")
-    return f"{flag(name)} {shlex.quote(str(value))}"
-
-
-def option(name: str, value: object = ...) -> str:
-    """An option as a remedy names it, for Python and for the command line."""
-    if value is ...:
-        return f"{name}= ({flag(name)})"
-    shown = f'"{value}"' if isinstance(value, str) else value
-    return f"{name}={shown} ({as_flag(name, value)})"
 
 
 @dataclass
 class Options:
-    """The keywords of ``read_sets``, checked. None leaves the choice to the reader."""
+    """The keywords of ``read_sets``, checked. None leaves the choice to the reader.
+
+    Of a list as ``item_column``, the first stays there and the others go to ``more_items``. With
+    ``raw_values``, each row's value is read, and the rows are kept as they are.
+    """
 
     layout: Layout | None = None
-    user_column: str | int | None = None
-    item_column: str | int | None = None
-    value_column: str | int | None = None
+    user_column: Column | None = None
+    item_column: Any = None
+    value_column: Column | None = None
     min_value: float | None = None
     top: int | None = None
     encoding: str | None = None
@@ -69,30 +51,37 @@ class Options:
     skip_bad_rows: bool = False
     user: str | int | None = None
     item_separator: str | None = None
+    aggregate: Aggregate | None = None
+    where: Conditions | None = None
+    members: str | None = None
+    more_items: tuple[Column, ...] = ()
+    raw_values: RawValues | None = None
 
     def __post_init__(self) -> None:
-        for name in ("encoding", "separator", "sheet", "item_separator"):
+        for name in ("encoding", "separator", "sheet", "members"):
             self._require(name, str, "text")
         for name in ("header", "skip_bad_rows"):
             self._require(name, bool, "True or False")
-        for name in COLUMN_OPTIONS:
-            self._require(name, (str, numbers.Integral), "a name or a position")
-            if isinstance(column := getattr(self, name), numbers.Integral):
-                setattr(self, name, checks.integer(name, column, 0, MAX_COLUMNS - 1))
-        if self.min_value is not None:
-            self.min_value = checks.real("min_value", self.min_value)
-        if self.top is not None:
-            self.top = checks.integer("top", self.top, 1, 1 << 62)
+        if isinstance(self.item_column, list | tuple):
+            if not self.item_column or None in self.item_column:
+                raise BadValueError("item_column is a list that names no column; name one or more")
+            self.item_column, *more = self.item_column
+            self.more_items = tuple(_column("item_column", column) for column in more)
+        for name in ("user_column", "item_column", "value_column"):
+            setattr(self, name, _column(name, getattr(self, name)))
+        self.where = {_column("where", c): v for c, v in conditions_of(self.where).items()} or None
+        self.cut = Cut.of(self.min_value, self.top, self.aggregate)
+        self.aggregate = None if self.aggregate == "max" else self.aggregate
         if self.skip_lines is not None:
             self.skip_lines = checks.integer("skip_lines", self.skip_lines, 0, 1 << 62)
         if self.decimal is not None:
             checks.choice("decimal", self.decimal, (".", ","))
         if self.separator is not None:
-            self.separator = _checked_separator(self.separator)
+            self.separator = checked_separator(self.separator)
         if self.encoding is not None:
             _check_encoding(self.encoding)
         if self.item_separator is not None:
-            self.item_separator = _checked_item_separator(self.item_separator)
+            self.item_separator = checked_item_separator(self.item_separator)
         if self.user is not None:
             self._require("user", (str, numbers.Integral), "text or an integer")
             self.user = canonical_id(self.user)
@@ -101,16 +90,14 @@ class Options:
     def _refuse_contradictions(self) -> None:
         if self.layout is not None:
             checks.choice("layout", self.layout, get_args(Layout))
-            self.require_fit(self.layout)
         if self.user is not None:
             self.refuse(f"the file of one {option('user')}", "user_column")
-        for name in ("value_column", "decimal"):
-            needed = self.uses_values or (name == "decimal" and self.layout == "matrix")
-            if name in self.given and not needed:
-                raise BadValueError(
-                    f"{option(name)} has no effect without {option('min_value')} or "
-                    f"{option('top')}; add one of them or leave it out"
-                )
+        if self.more_items and self.splits_cells:
+            self.refuse("an item from several columns", "item_separator")
+        if self.value_column is not None and not self.raw_values:
+            self.cut.refuse_value_column()
+        if self.decimal is not None and not self.uses_values and self.layout != "matrix":
+            raise needs_cut("decimal")
 
     def _require(self, name: str, kind: type | tuple[type, ...], wanted: str) -> None:
         value = getattr(self, name)
@@ -119,22 +106,69 @@ class Options:
 
     @property
     def given(self) -> list[str]:
-        return [f.name for f in fields(self) if getattr(self, f.name) is not f.default]
+        """The caller's keywords."""
+        keywords = [
+            field for field in fields(self) if field.name not in ("more_items", "raw_values")
+        ]
+        return [field.name for field in keywords if getattr(self, field.name) is not field.default]
+
+    def flags(self) -> list[str]:
+        """The caller's keywords, for a shell."""
+        spellings = {
+            "separator": spelt(self.separator or ""),
+            "item_separator": spelt(self.item_separator or ""),
+            "item_column": [self.item_column, *self.more_items],
+        }
+        return [as_flag(name, spellings.get(name, getattr(self, name))) for name in self.given]
+
+    @property
+    def columns(self) -> list[tuple[str, Column]]:
+        """Each column that is asked for, after the keyword that asks."""
+        items = [self.item_column, *self.more_items]
+        asked = ([self.user_column], items, [self.value_column], list(self.where or ()))
+        pairs = zip(COLUMN_OPTIONS, asked, strict=True)
+        return [(name, c) for name, columns in pairs for c in columns if c is not None]
 
     @property
     def names_columns(self) -> bool:
-        return not set(self.given).isdisjoint(COLUMN_OPTIONS)
+        return bool(self.columns)
 
     @property
     def uses_values(self) -> bool:
-        return self.min_value is not None or self.top is not None
+        return self.cut.reads_values or self.raw_values is not None
+
+    @property
+    def needs_pairs(self) -> bool:
+        return bool(self.where or self.more_items or self.raw_values)
 
     @property
     def splits_cells(self) -> bool:
         return self.item_separator not in (None, WHOLE)
 
     def require_fit(self, layout: Layout) -> None:
-        self.refuse(f"the {layout} layout", *_NOT_FOR_LAYOUT[layout])
+        """For a table of cells, or a matrix."""
+        subject = f"the {layout} layout"
+        self.refuse(subject, *_NOT_FOR_LAYOUT[layout])
+        if layout != "pairs":
+            self.require_single(subject)
+        if layout == "matrix":
+            self.refuse(subject, "aggregate")
+        elif layout != "pairs":
+            self.refuse_values(subject)
+
+    def require_single(self, subject: str) -> None:
+        """Refuse what only rows with one item each can give."""
+        if self.more_items:
+            raise BadValueError(
+                f"an item from several columns does not apply to {subject}; name one"
+            )
+        if self.raw_values:
+            raise BadValueError(f"{subject} has no {self.raw_values}; give a row for each item")
+
+    def refuse_values(self, subject: str) -> None:
+        """Items in a list have no values, but they can be counted."""
+        if self.uses_values:
+            self.refuse(subject, *VALUE_OPTIONS)
 
     def refuse(self, subject: str, *names: str) -> None:
         """Refuse any of these options, which mean nothing for ``subject``."""
@@ -143,29 +177,15 @@ class Options:
                 raise BadValueError(f"{option(name)} does not apply to {subject}; leave it out")
 
     def allow_only(self, subject: str, *names: str) -> None:
-        self.refuse(subject, *(name for name in self.given if name not in names))
+        self.refuse(subject, *(name for name in self.given if name not in (*names, "members")))
 
 
-def _checked_separator(separator: str) -> str:
-    if separator in _SEPARATORS or separator in _WORDS:
-        return _SEPARATORS.get(separator, separator)
-    if not 0 < len(separator) <= 8 or '"' in separator or not separator.isprintable():
-        raise BadValueError(
-            f'separator must be "tab", "space", "none" or 1 to 8 printable characters other than '
-            f"the quotation mark, not {quoted(separator)}"
-        )
-    return separator.strip() or SPACES  # spaces round cells are dropped anyway
-
-
-def _checked_item_separator(separator: str) -> str:
-    if separator in ("newline", "\n", "\\n"):
-        return "\n"
-    try:
-        bare = _checked_separator(separator)
-    except BadValueError as error:
-        raise BadValueError(f"item_{error}") from None
-    # The spaces of " - " or " and " tell it from the same characters inside an item.
-    return bare if bare in (*_WORDS, ",", ";", "|") else separator
+def _column(name: str, column: Any) -> Any:
+    if isinstance(column, numbers.Integral):
+        return checks.integer(name, column, 0, MAX_COLUMNS - 1)
+    if not isinstance(column, str | None):
+        raise BadTypeError(f"{name} must be a name or a position, not {type(column).__name__}")
+    return column
 
 
 def _check_encoding(encoding: str) -> None:

@@ -1,10 +1,13 @@
 """The entry points."""
 
-from collections.abc import Callable, Iterator
+import shlex
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 from privann.readers.description import Description, Format, SampleMisledError
+from privann.readers.detect.columns import INFO_COMMAND
 from privann.readers.detect.describe import detect
 from privann.readers.detect.tables import NO_USERS
 from privann.readers.formats.ann_benchmarks import read_ann_benchmarks
@@ -16,10 +19,13 @@ from privann.readers.formats.table import read_table
 from privann.readers.options import DecimalMark, Layout, Options
 from privann.readers.sources.packing import damage_refused
 from privann.readers.sources.part import Part
-from privann.readers.sources.source import Source, opened
+from privann.readers.sources.source import Paths, Source, opened, paths_of
 from privann.sets.batch import Sets
+from privann.sets.keys import canonical
+from privann.sets.selection import Aggregate, Column, Where, conditions_of
 from privann.support.errors import BadTypeError, BadValueError, warn
 from privann.support.files import PathLike, as_path
+from privann.support.limits import MAX_ITEM_BYTES
 
 _READERS: dict[Format, Callable[[Part, Collector], None]] = {
     Format.TEXT: read_table,
@@ -31,10 +37,10 @@ _READERS: dict[Format, Callable[[Part, Collector], None]] = {
 
 
 def read_sets(
-    path: PathLike,
+    path: Paths,
     layout: Layout | None = None,
     user_column: str | int | None = None,
-    item_column: str | int | None = None,
+    item_column: str | int | Sequence[str | int] | None = None,
     value_column: str | int | None = None,
     min_value: float | None = None,
     top: int | None = None,
@@ -48,6 +54,9 @@ def read_sets(
     skip_bad_rows: bool = False,
     user: str | int | None = None,
     item_separator: str | None = None,
+    aggregate: Aggregate = "max",
+    where: Where | None = None,
+    members: str | None = None,
 ) -> Sets:
     r"""Read users' sets from a file, with the users in order of first appearance.
 
@@ -57,12 +66,14 @@ def read_sets(
     option to give.
 
     Args:
-        path: the file or the folder.
+        path: the file or the folder, or a list of them that are parts of one table.
         layout: "pairs" (user, item, optional value), "lines" (an id, then its items), "baskets"
             (items only; the row number from 0 is the id) or "matrix" (an id, then a column for
             each item).
         user_column: the ids, by a name in the header or a position from 0.
         item_column: the items, likewise; where they fill several columns, the first of those.
+            A list of columns makes one item of them, joined by U+001F. In JSON, a column is a key
+            or a path such as "lists.tracks.name", and each element of a list on it is a row.
         value_column: the values, likewise.
         min_value: keep only the pairs whose value is at least this.
         top: keep each user's ``top`` distinct items of highest value; ties go by file order. One
@@ -76,6 +87,11 @@ def read_sets(
         skip_bad_rows: leave out rows that cannot be read, and warn with their count.
         user: the id of the one person whose items the whole file holds.
         item_separator: what divides the items within a cell; "none" says that cells are whole.
+        aggregate: the value of an item that a user has in several rows: "max", "sum" or "count".
+        where: keep only the rows that have, in each of these columns, the value or one of the list.
+            Other rows are not checked, and a user with no row left has an empty set.
+        members: a pattern such as "*history_*.json", for the whole paths of the parts in a zip
+            archive or a folder.
 
     Returns:
         The sets. If their id column is a guess, sketching them gives a ``PrivacyWarning``.
@@ -109,16 +125,50 @@ def read_sets(
         skip_bad_rows=skip_bad_rows,
         user=user,
         item_separator=item_separator,
+        aggregate=aggregate,
+        where=conditions_of(where),
+        members=members,
     )
     reading = read_described(path, options)
     if reading.skipped:
-        warn(f"{path}: rows skipped: {reading.skipped}", UserWarning)
+        warn(f"{', '.join(map(str, paths_of(path)))}: rows skipped: {reading.skipped}", UserWarning)
     return reading.sets
 
 
-def read_described(path: PathLike, options: Options) -> Reading:
+def read_weights(
+    path: PathLike, item_column: Column | None, value_column: Column | None
+) -> list[tuple[int | str, float]]:
+    """The rows of a table of items and numbers. Unless told, it has just those two columns."""
+    is_named = item_column is not None or value_column is not None or _is_json(path)
+    options = Options(
+        item_column=item_column if is_named else 0,
+        value_column=value_column if is_named else 1,
+        user=0,
+        item_separator="none",
+        raw_values="numbers",
+    )
+    reading = read_described(path, options)
+    description = reading.description
+    if not is_named and len(description.names) > 2:
+        raise BadValueError(
+            f"{path} has more than two columns; name the items and their popularity with "
+            f"item_column= and value_column= (--catalogue-item-column, --catalogue-value-column)"
+        )
+    assert reading.rows is not None
+    texts = (text for block in reading.rows.texts for text in block.to_pylist())
+    items = [canonical(text, "item", MAX_ITEM_BYTES) for text in texts]
+    return list(zip(items, reading.rows.values.tolist(), strict=True))
+
+
+def _is_json(path: PathLike) -> bool:
+    """Its keys have no positions."""
+    return bool({".json", ".jsonl", ".ndjson"} & set(as_path(path).suffixes))
+
+
+def read_described(path: Paths, options: Options) -> Reading:
     """As ``read_sets``, with how the file was read."""
-    with opened(path) as source, _named(path):
+    paths = paths_of(path)
+    with opened(paths, options.members) as source, _named(paths):
         try:
             reading = read(source, detect(source, options))
         except SampleMisledError:
@@ -131,13 +181,15 @@ def read_described(path: PathLike, options: Options) -> Reading:
 
 
 @contextmanager
-def _named(path: PathLike) -> Iterator[None]:
-    """Put the path in front of refusals that do not begin with it."""
+def _named(paths: list[Path]) -> Iterator[None]:
+    """Put a single path in front of refusals that do not begin with it, and all into commands."""
     try:
         yield
     except (BadValueError, BadTypeError) as error:
-        is_named = str(error).startswith(str(as_path(path)) + ":")
-        raise BadValueError(str(error) if is_named else f"{path}: {error}") from None
+        files = shlex.join(map(str, paths)) if len(paths) < 5 else "FILES"
+        message = str(error).replace(INFO_COMMAND, INFO_COMMAND.replace("FILE", files))
+        is_named = len(paths) > 1 or message.startswith(f"{paths[0]}:")
+        raise BadValueError(message if is_named else f"{paths[0]}: {message}") from None
 
 
 def read(source: Source, description: Description) -> Reading:
@@ -153,9 +205,9 @@ def read(source: Source, description: Description) -> Reading:
     def read_part(part: Part) -> None:
         if part.binary_format is not source.sample.binary_format:
             raise BadValueError(
-                f"it is not {description.format} like the other parts; move it out of the folder"
+                f"it is not {description.format} like the other parts; leave it out"
             )
-        collector.begin(source.name_of(part))
+        collector.begin(part.name)
         _READERS[description.format](part, collector)
 
     source.visit(read_part)

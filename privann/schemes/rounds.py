@@ -19,8 +19,9 @@ from privann.privacy.timing import Counts, Timing
 from privann.schemes.codecs import Packed
 from privann.schemes.rr_bloom import RRBloomMechanism, require_bloom
 from privann.schemes.scheme import Scheme, mechanism_of, require_scheme
-from privann.sets.batch import Sets, offsets_of
+from privann.sets.batch import Sets
 from privann.support import checks
+from privann.support.arrays import offsets_of
 
 SALT_BYTES = 32
 _KEY = np.dtype("<u8")

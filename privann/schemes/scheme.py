@@ -15,7 +15,7 @@ from privann.schemes.encoding import SmallSets
 from privann.schemes.estimator import Floats
 from privann.schemes.keywords import MAX_ITEMS, checked_seed
 from privann.schemes.mechanism import Mechanism
-from privann.sets.convert import as_sets
+from privann.sets.convert import as_sets, is_sparse, warn_of_empty_rows
 from privann.sets.ids import Ids, Selection, UserId, placed_by
 from privann.sets.types import SetsLike
 from privann.support import checks
@@ -213,6 +213,8 @@ class Scheme:
         if seed is not None:
             seed = checks.integer("insecure_noise_seed", seed, 0, (1 << 64) - 1)
         batch = encoding.large_enough(self._mechanism, as_sets(sets, ids, threads), small_sets)
+        if is_sparse(sets):
+            warn_of_empty_rows(batch.sizes)
         if batch.id_warning:
             warn(batch.id_warning)
         if seed is not None:

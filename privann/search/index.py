@@ -22,13 +22,13 @@ from privann.search.request import RANKS, Rank, Request, SearchOptions
 from privann.search.reranking.shortlist import Shortlist
 from privann.search.rows import MERGE_HINT, LockedRows, gather, path_list, require_room
 from privann.search.store import repeated_ids
-from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids, UserId
 from privann.sets.types import SetsLike
 from privann.storage.contents import Arrays, Contents
 from privann.storage.files import is_reports, open_sketches, require_index_suffix
 from privann.storage.hdf5_file import write_hdf5
 from privann.support import checks
+from privann.support.arrays import offsets_of
 from privann.support.dead_drafts import delete_dead_drafts
 from privann.support.errors import BadValueError, PrivannError, plural, quoted, warn
 from privann.support.files import PathLike

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.schemes.estimator import Estimator, Floats, PairCounts
-from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids, tie_order
+from privann.support.arrays import offsets_of
 from privann.support.errors import MissingPackageError
 from privann.support.progress import listening, progress
 from privann.support.threads import spans

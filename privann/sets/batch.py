@@ -11,12 +11,7 @@ from privann.sets.ids import Ids
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-
-def offsets_of(sizes: Any) -> NDArray[np.int64]:
-    """Where each of consecutive runs of these sizes starts, and where the last one ends."""
-    offsets = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, dtype=np.int64, out=offsets[1:])
-    return offsets
+    from privann.sets.selection import Aggregate, Where
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +37,18 @@ class Sets:
         return cls(ids.require_distinct(), offsets, keys[: offsets[-1]])
 
     @staticmethod
-    def from_frame(frame: Any, user_column: str | int, item_column: str | int) -> "Sets":
+    def from_frame(
+        frame: Any,
+        user_column: str | int,
+        item_column: str | int | list[str | int],
+        value_column: str | int | None = None,
+        min_value: float | None = None,
+        top: int | None = None,
+        *,
+        aggregate: "Aggregate" = "max",
+        where: "Where | None" = None,
+        item_separator: str | None = None,
+    ) -> "Sets":
         """The sets in a pandas, Polars or Arrow table that has one user and one item a row.
 
         A column is given by its name, or by its position from 0. Users come in order of first
@@ -51,10 +57,12 @@ class Sets:
         Args:
             frame: the table. A named pandas index counts as a column.
             user_column: the column of ids.
-            item_column: the column of items.
+            item_column: the column of items, or a list of columns that make one item together.
+            value_column, min_value, top, aggregate, where, item_separator: as for ``read_sets``.
 
         Raises:
-            ValueError: a column is not there, or a user or an item is missing.
+            ValueError: a column is not there, a user or an item is missing, no row matches
+                ``where``, or the cells plainly hold lists.
             TypeError: ``frame`` is no table, or a column holds neither integers nor text.
 
         Example:
@@ -63,9 +71,17 @@ class Sets:
             >>> privann.Sets.from_frame(table, "who", "what")
             <Sets: 2 users, 3 items in all>
         """
-        from privann.sets.frames import frame_keys
+        from privann.sets.frames import frame_sets
+        from privann.sets.selection import Cut, conditions_of
+        from privann.sets.separators import checked_item_separator
 
-        return Sets.from_keys(*frame_keys(frame, user_column, item_column))
+        items = item_column if isinstance(item_column, list) else [item_column]
+        cut, conditions = Cut.of(min_value, top, aggregate), conditions_of(where)
+        separator = None if item_separator is None else checked_item_separator(item_separator)
+        ids, offsets, keys = frame_sets(
+            frame, user_column, items, value_column, conditions, cut, separator
+        )
+        return Sets(ids.require_distinct(), offsets, keys)
 
     @property
     def ids(self) -> NDArray[Any]:

@@ -19,6 +19,10 @@ from privann.support.errors import BadTypeError, BadValueError, warn
 
 _PLAIN = {list, tuple, set, frozenset, range}
 _SAMPLE_ROWS = 100
+NEGATIVE_ENTRIES = (
+    "the sparse matrix has negative entries, which count as items like any but 0; if they are "
+    "dislikes, "
+)
 _OTHER_TABLES = (
     f"for one user and one item a row, use {lookalikes.FROM_FRAME}; for a list of items a row, "
     f"pass that column, and the users' column as ids="
@@ -222,7 +226,7 @@ def sparse_sets(matrix: Any, ids: Ids) -> Sets:
     from privann.sets.kernels import all_ascend
 
     matrix = matrix.tocsr()
-    _refuse_nan(matrix)
+    _check_entries(matrix)
     offsets = matrix.indptr.astype(np.int64)
     # SciPy's has_canonical_format is a cached flag that goes stale, and min_size depends on this.
     if not (matrix.data.all() and all_ascend(offsets, matrix.indices)):
@@ -233,6 +237,16 @@ def sparse_sets(matrix: Any, ids: Ids) -> Sets:
     return Sets(ids, offsets, matrix.indices)
 
 
+def warn_of_empty_rows(sizes: NDArray[np.int64]) -> None:
+    """A matrix has a row for every id up to the highest, whether or not it is a user's."""
+    if empty := int(np.count_nonzero(sizes == 0)):
+        warn(
+            f"{empty:,} of the sparse matrix's {len(sizes):,} rows are empty, and each becomes a "
+            f"user whose sketch is only noise; if they are no users, leave them out",
+            UserWarning,
+        )
+
+
 def sparse_items(row: Any) -> NDArray[np.integer[Any]]:
     """The items of one row of a matrix. Iterating over it would give its values instead."""
     if row.shape[:-1] not in ((), (1,)):
@@ -241,12 +255,14 @@ def sparse_items(row: Any) -> NDArray[np.integer[Any]]:
             f"scipy.sparse.vstack(matrices) for a set a row, or transpose a column"
         )
     entries = row.tocoo(copy=True)
-    _refuse_nan(entries)
+    _check_entries(entries)
     entries.has_canonical_format = False
     entries.sum_duplicates()
     return entries.coords[-1][entries.data != 0]
 
 
-def _refuse_nan(matrix: Any) -> None:
+def _check_entries(matrix: Any) -> None:
     if matrix.dtype.kind in "fc" and np.isnan(matrix.data.min(initial=0)):
         raise BadValueError("the sparse matrix holds NaN; store 1 for an item and 0 for none")
+    if matrix.dtype.kind in "if" and matrix.data.min(initial=0) < 0:
+        warn(NEGATIVE_ENTRIES + "pass matrix > 0", UserWarning)

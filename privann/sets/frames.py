@@ -1,5 +1,8 @@
 """Pairs in a pandas, Polars or Arrow table. Neither pandas nor Polars is imported here."""
 
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,41 +10,95 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from privann.sets.ids import Ids
-from privann.sets.pairs import Owners, drained, grouped
-from privann.sets.tokens import Flaw, Tokens
-from privann.sets.typed import column_tokens, object_tokens
+from privann.sets.joined import refuse_lists, split_items
+from privann.sets.pairs import Owners, drained
+from privann.sets.selection import Conditions, Cut, joined_tokens, no_row_matches, rows_with
+from privann.sets.separators import WHOLE
+from privann.sets.tokens import Fault, Tokens
+from privann.sets.typed import column_numbers, column_tokens, object_tokens
 from privann.support.errors import BadTypeError, BadValueError, quoted
 
 _BLOCK_ROWS = 1 << 20
+_SAMPLE_ROWS = 20_000
 
 
-def frame_keys(
-    frame: Any, user_column: Any, item_column: Any
+def frame_sets(
+    frame: Any,
+    user_column: Any,
+    item_columns: Sequence[Any],
+    value_column: Any,
+    conditions: Conditions,
+    cut: Cut,
+    separator: str | None,
 ) -> tuple[Ids, NDArray[np.int64], NDArray[np.int64]]:
-    """The arguments of ``Sets.from_keys`` for a table of pairs."""
+    """The fields of ``Sets`` for a table of pairs."""
     labels, columns = _columns(frame)
-    chosen = _position(labels, user_column), _position(labels, item_column)
-    if chosen[0] == chosen[1]:
+    user, *items = chosen = [_position(labels, column) for column in (user_column, *item_columns)]
+    if not items or len(set(chosen)) < len(chosen):
         raise BadValueError("user_column and item_column are the same column; name two")
-    users, items = (columns[position] for position in chosen)
+    if len(items) > 1 and separator not in (None, WHOLE):
+        raise BadValueError(
+            "an item from several columns cannot be split; leave out item_separator"
+        )
+    if value_column is not None:
+        cut.refuse_value_column()
+    elif cut.reads_values:
+        raise BadValueError('name the values with value_column=, or pass aggregate="count"')
+    value = None if value_column is None else _position(labels, value_column)
+    filters = [(columns[_position(labels, name)], wanted) for name, wanted in conditions.items()]
+
     owners = Owners()
-    keys = []
-    for start in range(0, len(users), _BLOCK_ROWS):
-        block = slice(start, min(start + _BLOCK_ROWS, len(users)))
-        user_tokens = _tokens(users[block], "id")
-        item_tokens = _tokens(items[block], "item")
-        _refuse_flaws(user_tokens.flaws, item_tokens.flaws, start)
-        owners.add(user_tokens)
-        keys.append(item_tokens.keys())
+    keys: list[NDArray[np.int64]] = []
+    values: list[NDArray[np.float64]] = []
+    sizes: list[NDArray[np.int64]] = []
+    matched = 0
+    for start in range(0, len(columns[user]), _BLOCK_ROWS):
+        block = slice(start, min(start + _BLOCK_ROWS, len(columns[user])))
+        users = _tokens(columns[user][block], "id")
+        wanted = np.ones(len(users.index), bool)
+        for column, allowed in filters:
+            wanted &= rows_with(_arrow(column[block], pa.large_string()), allowed)
+        tokens = joined_tokens([_tokens(columns[item][block], "item") for item in items])
+        tokens, faults = tokens.at(wanted), [users.at(wanted).fault("id")]
+        if separator is None and len(items) == 1 and not matched:
+            _refuse_joined(tokens, users.at(wanted))
+        if separator not in (None, WHOLE):
+            faults.append(tokens.fault("item", besides_empty=True))
+            pieces, counts, elided = split_items(tokens.cells(), separator or "")
+            tokens = Tokens.of(pieces, "item")
+            faults += [elided, tokens.fault("item").of_rows(counts)]
+            sizes.append(counts)
+        else:
+            faults.append(tokens.fault("item"))
+        if value is not None:
+            values.append(column_numbers(_arrow(columns[value][block], pa.float64()))[wanted])
+            faults.append(Fault(~np.isfinite(values[-1]), lambda row: "the value is no number"))
+        _refuse_faults(faults, start + np.flatnonzero(wanted))
+        known = users.flaws == 0
+        owners.add(users.at(known), wanted[known])
+        keys.append(tokens.keys())
+        matched += int(wanted.sum())
+    if conditions and not matched:
+        raise no_row_matches(conditions)
     ids, positions = owners.finish()
-    return ids, *grouped(positions, drained(keys, np.int64), len(ids))
+    numbers = None if value is None else drained(values, np.float64)
+    if sizes:
+        counts = drained(sizes, np.int64)
+        positions = np.repeat(positions, counts)
+        numbers = None if numbers is None else np.repeat(numbers, counts)
+    return ids, *cut.apply(len(ids), positions, drained(keys, np.int64), numbers)
 
 
-def _refuse_flaws(of_ids: NDArray[np.uint8], of_items: NDArray[np.uint8], start: int) -> None:
-    if len(bad := np.flatnonzero(of_ids | of_items)):
-        row = bad[0]
-        cause = Flaw(of_ids[row]).cause("id") if of_ids[row] else Flaw(of_items[row]).cause("item")
-        raise BadValueError(f"row {start + row}: {cause}; correct or drop it (rows count from 0)")
+def _refuse_joined(items: Tokens, users: Tokens) -> None:
+    some = slice(_SAMPLE_ROWS)
+    keys = users.at(some).keys()
+    refuse_lists(items.at(some).cells(), one_row_each=len(np.unique(keys)) == len(keys))
+
+
+def _refuse_faults(faults: list[Fault], rows: NDArray[np.int64]) -> None:
+    if len(bad := np.flatnonzero(np.logical_or.reduce([fault.rows for fault in faults]))):
+        cause = next(fault.cause(bad[0]) for fault in faults if fault.rows[bad[0]])
+        raise BadValueError(f"row {rows[bad[0]]}: {cause}; correct or drop it (rows count from 0)")
 
 
 def _columns(frame: Any) -> tuple[list[Any], list[Any]]:
@@ -79,24 +136,32 @@ def _position(labels: list[Any], wanted: Any) -> int:
 
 
 def _tokens(column: Any, role: str) -> Tokens:
-    if not isinstance(column, pa.Array | pa.ChunkedArray):
-        converted = _as_arrow(column)
-        if isinstance(converted, list):
-            return object_tokens(converted, role)
-        column = converted
-    if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
-    return column_tokens(column, role)
+    converted = _as_arrow(column)
+    return (object_tokens if isinstance(converted, list) else column_tokens)(converted, role)
+
+
+def _arrow(column: Any, kind: pa.DataType) -> pa.Array:
+    """A column of Python objects becomes one of text or of numbers."""
+    converted = _as_arrow(column)
+    if not isinstance(converted, list):
+        return converted
+    if kind == pa.float64():
+        return pa.array(
+            [float(v) if isinstance(v, Real | Decimal) else None for v in converted], kind
+        )
+    return pa.array([None if value is None else str(value) for value in converted], kind)
 
 
 def _as_arrow(column: Any) -> Any:
     """An Arrow array; or a list where Arrow would fail, or force mixed values into one type."""
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     if hasattr(column, "to_arrow"):
         plain = str(column.dtype) not in ("Object", "Int128", "UInt128")
-        return column.to_arrow() if plain else column.to_list()
+        return _as_arrow(column.to_arrow()) if plain else column.to_list()
     if str(getattr(column, "categories", column).dtype) != "object":
         try:
-            return pa.array(column, from_pandas=True)
+            return _as_arrow(pa.array(column, from_pandas=True))
         except (pa.ArrowException, TypeError, ValueError):
             pass
     values = np.array(column, object)

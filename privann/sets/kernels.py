@@ -33,29 +33,64 @@ def all_ascend(offsets: NDArray[np.int64], keys: NDArray[Any]) -> bool:
     return ascending
 
 
-@kernel
-def drop_repeats(offsets: NDArray[np.int64], keys: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Move each set's distinct keys to the front of ``keys``, in order; return the new offsets."""
-    kept = np.zeros_like(offsets)
+@helper
+def _empty_table(offsets: NDArray[np.int64]) -> NDArray[np.int64]:
+    """A slot holds a position in the output. Positions before a set's start count as empty."""
     largest = 0
     for row in range(len(offsets) - 1):
         largest = max(largest, offsets[row + 1] - offsets[row])
     slots = 4096  # mostly empty for ordinary sets, so that probing rarely branches
     while slots < 2 * largest:
         slots *= 2
-    # A slot holds a position in the output. Positions before this set's start count as empty.
-    table = np.full(slots, -1, np.int64)
+    return np.full(slots, -1, np.int64)
+
+
+@helper
+def _slot_of(key: int, table: NDArray[np.int64], keys: NDArray[np.int64], start: int) -> u64:
+    last = u64(len(table) - 1)
+    slot = mix(u64(key)) & last
+    while table[slot] >= start and keys[u64(table[slot])] != key:
+        slot = (slot + u64(1)) & last
+    return slot
+
+
+@kernel
+def drop_repeats(offsets: NDArray[np.int64], keys: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Move each set's distinct keys to the front of ``keys``, in order; return the new offsets."""
+    kept = np.zeros_like(offsets)
+    table = _empty_table(offsets)
     end = 0
     for row in range(len(offsets) - 1):
         start = end
         for i in range(offsets[row], offsets[row + 1]):
             key = keys[u64(i)]
-            slot = mix(u64(key)) & u64(slots - 1)
-            while table[slot] >= start and keys[u64(table[slot])] != key:
-                slot = (slot + u64(1)) & u64(slots - 1)
+            slot = _slot_of(key, table, keys, start)
             if table[slot] < start:
                 table[slot] = end
                 keys[u64(end)] = key
                 end += 1
+        kept[row + 1] = end
+    return kept
+
+
+@kernel
+def sum_repeats(
+    offsets: NDArray[np.int64], keys: NDArray[np.int64], values: NDArray[np.float64]
+) -> NDArray[np.int64]:
+    """As ``drop_repeats``, and each key that stays gets the sum of its values."""
+    kept = np.zeros_like(offsets)
+    table = _empty_table(offsets)
+    end = 0
+    for row in range(len(offsets) - 1):
+        start = end
+        for i in range(offsets[row], offsets[row + 1]):
+            key, value = keys[u64(i)], values[u64(i)]
+            slot = _slot_of(key, table, keys, start)
+            if table[slot] < start:
+                table[slot] = end
+                keys[u64(end)], values[u64(end)] = key, value
+                end += 1
+            else:
+                values[u64(table[slot])] += value
         kept[row + 1] = end
     return kept

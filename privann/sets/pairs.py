@@ -19,10 +19,12 @@ class Owners:
         self._ids: list[pa.Array] = []  # each block's distinct ids, in order of appearance
         self._owners: list[NDArray[np.int32]] = []  # for each row, a position among those
 
-    def add(self, users: Tokens) -> None:
+    def add(self, users: Tokens, kept: NDArray[np.bool_] | None = None) -> None:
+        """Every user is noted, but with ``kept`` only those rows are."""
         used = pa.array(users.index).dictionary_encode()
         self._ids.append(users.texts.take(used.dictionary))
-        self._owners.append(used.indices.to_numpy())
+        owners = used.indices.to_numpy()
+        self._owners.append(owners if kept is None else owners[kept])
 
     def finish(self) -> tuple[Ids, NDArray[np.int32]]:
         """The distinct ids, and each row's position among them."""

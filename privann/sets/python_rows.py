@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from privann.sets.batch import offsets_of
 from privann.sets.blocks import Keys, RawSets
 from privann.sets.ids import Ids
 from privann.sets.keys import canonical, is_missing, key_of
+from privann.support.arrays import offsets_of
 from privann.support.errors import BadTypeError, BadValueError, quoted
 from privann.support.limits import MAX_ITEM_BYTES
 

@@ -1,9 +1,10 @@
 """Columns of ids or items in canonical form: the batch counterpart of ``keys.canonical``."""
 
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from privann.sets.kernels import text_keys
+from privann.support.arrays import offsets_of
 from privann.support.limits import MAX_ID_BYTES, MAX_ITEM_BYTES, MAX_MARKS_IN_A_ROW
 
 EXACT_FLOATS = 1 << 53  # from here on, several integers share one float64
@@ -56,9 +58,8 @@ def text_buffers(texts: pa.LargeStringArray) -> tuple[NDArray[np.uint8], NDArray
         return np.empty(0, np.uint8), np.zeros(1, np.int64)
     _, offsets, data = texts.buffers()
     starts = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
-    return np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]], starts - starts[
-        0
-    ] if starts[0] else starts
+    own = np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]]
+    return own, starts - starts[0] if starts[0] else starts
 
 
 def keys_of(texts: pa.LargeStringArray) -> NDArray[np.int64]:
@@ -67,6 +68,26 @@ def keys_of(texts: pa.LargeStringArray) -> NDArray[np.int64]:
 
 def matching(texts: pa.Array, pattern: str) -> NDArray[np.bool_]:
     return pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
+
+
+def all_match(texts: pa.Array, pattern: str) -> bool:
+    """The first few settle most questions, which saves going through all."""
+    return bool(matching(texts[:200], pattern).all() and matching(texts[200:], pattern).all())
+
+
+class Fault(NamedTuple):
+    """Which rows of a block are bad, and the cause for any one of them."""
+
+    rows: NDArray[np.bool_]
+    cause: Callable[[int], str]
+
+    def of_rows(self, sizes: NDArray[np.int64]) -> "Fault":
+        """A fault of cells as one of the rows that have ``sizes`` of those cells."""
+        cells = np.flatnonzero(self.rows)
+        owners = np.searchsorted(offsets_of(sizes), cells, "right") - 1
+        rows = np.zeros(len(sizes), bool)
+        rows[owners] = True
+        return Fault(rows, lambda row: self.cause(cells[np.searchsorted(owners, row)]))
 
 
 @dataclass(frozen=True)
@@ -97,12 +118,24 @@ class Tokens:
             found = np.where(flaws, flaws, found).astype(np.uint8)
         return cls(texts, found, np.arange(len(texts)))
 
-    def at(self, index: NDArray[Any]) -> Self:
+    def at(self, index: NDArray[Any] | slice) -> Self:
         return replace(self, index=self.index[index])
 
     @property
     def flaws(self) -> NDArray[np.uint8]:
         return self.text_flaws[self.index]
+
+    def fault(self, role: str, besides_empty: bool = False) -> Fault:
+        """A cell that is yet to be split may be empty."""
+        flaws = self.flaws
+        bad = flaws > (Flaw.EMPTY if besides_empty else Flaw.NONE)
+        return Fault(bad, lambda row: Flaw(flaws[row]).cause(role))
+
+    def cells(self) -> pa.LargeStringArray:
+        """The text of each cell; empty where it has a flaw."""
+        return pc.if_else(self.text_flaws > 0, pa.scalar("", self.texts.type), self.texts).take(
+            self.index
+        )
 
     def keys(self) -> NDArray[np.int64]:
         return keys_of(self.texts)[self.index]

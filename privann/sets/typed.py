@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from privann.sets.tokens import EXACT_FLOATS, Flaw, Tokens
-from privann.support.errors import BadTypeError
+from privann.support.errors import BadTypeError, option
 
 _TEXT = pa.large_string()
 
@@ -28,6 +28,23 @@ def is_list(kind: pa.DataType) -> bool:
     types = pa.types
     tests = types.is_list, types.is_large_list, types.is_fixed_size_list, types.is_list_view
     return any(test(kind) for test in tests) or types.is_large_list_view(kind)
+
+
+def holds_numbers(kind: pa.DataType) -> bool:
+    types = pa.types
+    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null
+    return any(test(kind.value_type if types.is_dictionary(kind) else kind) for test in tests)
+
+
+def column_numbers(column: pa.Array) -> NDArray[np.float64]:
+    """The values in a column, with NaN for null."""
+    if not holds_numbers(column.type):
+        raise BadTypeError(
+            f"the values are not numbers; choose others with {option('value_column')}"
+        )
+    if column.type == pa.float32() or pa.types.is_decimal(column.type):
+        column = column.cast(pa.string())  # so that a stored 0.7 is not just below min_value=0.7
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 def column_tokens(column: pa.Array, role: str) -> Tokens:

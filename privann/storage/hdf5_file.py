@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 from privann.schemes.codecs import Packed
 from privann.schemes.scheme import mechanism_of
 from privann.schemes.scheme_file import parse_scheme
-from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
 from privann.sets.text_order import utf8_of
 from privann.storage.contents import Arrays, Contents
+from privann.support.arrays import offsets_of
 from privann.support.errors import BadValueError, StateError, quoted
 from privann.support.files import PathLike, replacing
 from privann.support.hdf5 import open_hdf5, plain_array

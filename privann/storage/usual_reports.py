@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
 from privann.schemes.scheme import Scheme
-from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
 from privann.storage.contents import Reports
+from privann.support.arrays import offsets_of
 from privann.support.errors import BadTypeError
 from privann.support.limits import MAX_ID_BYTES
 

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -85,6 +86,24 @@ def plural(count: int, noun: str) -> str:
 def flag(keyword: str) -> str:
     """The command-line flag of a Python keyword."""
     return "--" + keyword.replace("_", "-")
+
+
+def as_flag(name: str, value: object) -> str:
+    """A keyword and its value as a shell takes them."""
+    if isinstance(value, bool):
+        return flag(name if value else f"no_{name}")
+    if isinstance(value, dict):
+        value = [f"{key}={one}" for key, values in value.items() for one in values]
+    values = value if isinstance(value, list | tuple) else [value]
+    return " ".join(f"{flag(name)} {shlex.quote(str(one))}" for one in values)
+
+
+def option(name: str, value: object = ...) -> str:
+    """An option as a remedy names it, for Python and for the command line."""
+    if value is ...:
+        return f"{name}= ({flag(name)})"
+    shown = f'"{value}"' if isinstance(value, str) else value
+    return f"{name}={shown} ({as_flag(name, value)})"
 
 
 @contextmanager

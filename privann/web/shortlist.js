@@ -65,7 +65,8 @@ export async function readShortlist(text, textIds = false) {
     count: ids.length,
     /**
      * The result must stay on the device.
-     * @param {Iterable<Item>} items @param {{minScore?: number, maxEValue?: number}} [limits]
+     * @param {Iterable<Item>} items @param {number} k
+     * @param {{minScore?: number, maxEValue?: number}} [limits]
      */
     rerank(items, k = 10, { minScore, maxEValue } = {}) {
       const own = scheme.trueSymbols(items);

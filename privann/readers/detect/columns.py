@@ -7,11 +7,25 @@ from functools import cached_property
 import pyarrow as pa
 
 from privann.readers.description import Description
-from privann.readers.detect.words import is_actor, is_detail, is_item_address, is_person, meaning
-from privann.readers.names import is_position, named
-from privann.readers.options import Options, option
-from privann.support.errors import BadValueError, quoted
+from privann.readers.detect.sample import DATE, NUMBER
+from privann.readers.detect.words import (
+    is_actor,
+    is_detail,
+    is_item_address,
+    is_key,
+    is_person,
+    is_serial,
+    meaning,
+)
+from privann.readers.names import folded, is_position, named
+from privann.readers.options import Options
+from privann.sets.tokens import all_match, matching
+from privann.support.errors import BadValueError, as_flag, option, quoted
 
+INFO_COMMAND = "privann info FILE"  # the entry point puts in the paths
+NESTED_CELL = "…"  # stands for a list or an object
+_LISTED = 40
+_FRACTION = r"[.,][0-9]*[1-9]"
 NAME_THE_USER = (
     f"if the file is one person's, give their id with {option('user')}, and otherwise name the "
     f"column of ids with {option('user_column')}"
@@ -27,6 +41,7 @@ class Columns:
     cells: Callable[[int], pa.Array]  # a column of the sample, as text
     margin: int = 0  # columns on the left that are empty, or an index
     joined: tuple[int, ...] = ()  # columns that hold lists, whatever they are called
+    nested: Callable[[], dict[str, int]] = dict  # paths into JSON, each with its distinct values
 
     @cached_property
     def meanings(self) -> list[str | None]:
@@ -41,6 +56,37 @@ class Columns:
             return f"the columns are numbered from 0 to {len(self.names) - 1}"
         shown = ", ".join(map(self.label, range(min(len(self.names), 12))))
         return f"the columns are {shown}{', …' if len(self.names) > 12 else ''}"
+
+    def unclear_item(self, options: Options, user: int | None = None) -> BadValueError:
+        """The refusal that helps to choose. It quotes no cell."""
+        counts = {}
+        for position in range(self.margin, min(len(self.names), _LISTED)):
+            cells = self.cells(position).unique().to_pylist()
+            counts[self.label(position)] = "nested" if NESTED_CELL in cells else f"{len(cells):,}"
+        if paths := {quoted(path, 200): f"{count:,}" for path, count in self.nested().items()}:
+            counts = counts | paths if self.certain else paths
+        listing = ", ".join(f"{label} ({count})" for label, count in list(counts.items())[:_LISTED])
+        flags = options.flags()
+        if user is not None and options.user_column is None and self.certain and self.names[user]:
+            flags.append(as_flag("user_column", self.names[user]))
+        return BadValueError(
+            f"it is not clear which column holds the item; name it with {option('item_column')}. "
+            f"The columns, with their numbers of distinct values in the first rows, are {listing}. "
+            f"Complete this command: {' '.join([INFO_COMMAND, *flags])} --item-column COLUMN"
+        )
+
+    def may_be_items(self, among: Sequence[int]) -> list[int]:
+        """Without the columns that a name or the cells show to hold times or amounts."""
+
+        def is_measure(position: int) -> bool:
+            cells = self.cells(position)
+            is_amount = is_detail(self.names[position]) or matching(cells, _FRACTION).any()
+            return all_match(cells, f"{DATE}|^$") or (
+                is_amount and all_match(cells, f"{NUMBER}|^$")
+            )
+
+        found = self.having(("item", "items", "id", "user", None), among)
+        return [position for position in found if not is_measure(position)] or found
 
     def find(self, keyword: str, column: str | int) -> int:
         """The position of the column that the option ``keyword`` asks for."""
@@ -72,14 +118,16 @@ class Columns:
         chosen = {role: at for role in roles if (at := self.given(options, role)) is not None}
         if item is not None:
             chosen["item_column"] = item
-        if len(set(chosen.values())) < len(chosen):
+        taken = [*chosen.values(), *(self.find("item_column", c) for c in options.more_items)]
+        if len(set(taken)) < len(taken):
             raise BadValueError(
                 f"{' and '.join(map(option, chosen))} must be different columns ({self.listing()})"
             )
         for role in roles:
             if role not in chosen:
-                free = [i for i in range(self.margin, len(self.names)) if i not in chosen.values()]
+                free = [i for i in range(self.margin, len(self.names)) if i not in taken]
                 chosen[role] = self._only(role, free, chosen, options)
+                taken.append(chosen[role])
         return chosen
 
     def _only(self, role: str, free: list[int], chosen: dict[str, int], options: Options) -> int:
@@ -90,9 +138,7 @@ class Columns:
         elif options.user is not None:
             found = self._own_items(free)
         else:
-            found = self.having(("item", "items"), free) or self.having((None, "id", "user"), free)
-            if chosen["user_column"] + 1 in found:
-                found = [chosen["user_column"] + 1]
+            found = self._items(free, chosen["user_column"])
         if len(found) == 1:
             return found[0]
         word = role.removesuffix("_column")
@@ -105,10 +151,12 @@ class Columns:
                 f"it is not clear which column holds the user ({self.listing()}); {NAME_THE_USER}"
             )
         if not free:
-            needs = f"{option('min_value')} and {option('top')} need" if word == "value" else ""
-            raise BadValueError(
-                f"there is no column for the {word} ({self.listing()}); {needs or 'pairs need'} one"
-            )
+            remedy = "pairs need one"
+            if word == "value":
+                remedy = f"{option('min_value')} and {option('top')} need one, unless the aggregate is count"
+            raise BadValueError(f"there is no column for the {word} ({self.listing()}); {remedy}")
+        if word == "item":
+            raise self.unclear_item(options, user)
         raise BadValueError(
             f"it is not clear which column holds the {word} ({self.listing()}); "
             f"name it with {option(role)}"
@@ -126,6 +174,17 @@ class Columns:
         if len(found) == 1 and not self.meanings[found[0]] and is_detail(self.names[found[0]]):
             return actors or found
         return [i for i in found if not is_item_address(self.names[i])]
+
+    def _items(self, free: list[int], user: int) -> list[int]:
+        """Only where the columns have no names does the item follow the user."""
+        if user + 1 in free and all(is_serial(self.names[position]) for position in free):
+            return [user + 1]
+        found = self.having(("item", "items"), free) or self.may_be_items(free)
+        keys = [i for i in found if is_key(self.names[i])]
+        stem = folded(self.names[keys[0]])[:-2] if len(keys) == 1 else ""
+        # Beside product_id, product_name is another name of the same thing.
+        is_one = stem and {folded(self.names[i]) for i in found} == {f"{stem}id", f"{stem}name"}
+        return keys if is_one else found
 
     def _own_items(self, free: list[int]) -> list[int]:
         """In one person's file, the only column that can be the items."""
@@ -146,6 +205,19 @@ class Columns:
         if rest and (rest[0] in found or self.meanings[rest[0]] is None):
             return found[:1] if rest[0] in found else [rest[0], *found]
         return found
+
+    def with_filters(self, description: Description, options: Options) -> Description:
+        """The description with the columns of ``where``, and the further ones of the item."""
+        where = tuple(
+            (self.find("where", c), values) for c, values in (options.where or {}).items()
+        )
+        more = tuple(self.find("item_column", column) for column in options.more_items)
+        for position, values in where:
+            kept = f"{self.label(position)} is {' or '.join(map(quoted, values))}"
+            description = description.stating(f"rows by column {position}", kept)
+        if more:
+            description = description.stating("joined with", ", ".join(map(self.label, more)))
+        return replace(description, where=where, more_items=more)
 
     def noted(
         self, description: Description, options: Options, role: str, position: int, evidence: str

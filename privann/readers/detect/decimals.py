@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from privann.readers.description import Description, Format
-from privann.readers.options import DecimalMark, Options, option
+from privann.readers.options import DecimalMark, Options
 from privann.readers.sources.numbers import distinct, readings
 from privann.readers.sources.parquet import holds_text, matrix_columns
 from privann.readers.sources.part import Part
 from privann.readers.sources.rows import data_rows
 from privann.readers.sources.source import Source
-from privann.support.errors import BadValueError, quoted
+from privann.support.errors import BadValueError, option, quoted
 
 _SAMPLE_ROWS = 500
 _SAMPLE_MATRIX_ROWS = 20
@@ -46,7 +46,8 @@ class _Signs:
 def with_decimal(
     description: Description, source: Source, options: Options, whole: bool
 ) -> Description:
-    if description.value_column is None and description.layout != "matrix":
+    has_numbers = description.value_column is not None or description.layout == "matrix"
+    if not has_numbers or options.raw_values == "times":
         return description
     if description.format is Format.PARQUET and not _text_columns(source.sample, description):
         options.refuse("a column of numbers", "decimal")

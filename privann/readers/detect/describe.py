@@ -8,6 +8,7 @@ import codecs
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import PurePosixPath
 
 from privann.readers.description import Decoding, Description, Format
 from privann.readers.detect.decimals import with_decimal
@@ -15,9 +16,10 @@ from privann.readers.detect.separators import with_separator
 from privann.readers.detect.tables import with_sheet, with_table
 from privann.readers.detect.typed import with_json, with_parquet
 from privann.readers.detect.words import meaning
-from privann.readers.options import WHOLE, Options, option, spelt
+from privann.readers.options import Options
 from privann.readers.sources.source import Source
-from privann.support.errors import BadValueError, plural, printable, quoted
+from privann.sets.separators import WHOLE, spelt
+from privann.support.errors import BadValueError, option, plural, printable, quoted
 from privann.support.files import marked_encoding
 
 _OF_CELLS = ("separator", "header", "skip_lines", "sheet")
@@ -65,8 +67,9 @@ def detect(source: Source, options: Options, whole: bool = False) -> Description
         skip_lines=options.skip_lines or 0,
         user=options.user,
         item_separator=options.item_separator or WHOLE,
-        min_value=options.min_value,
-        top=options.top,
+        cut=options.cut,
+        raw_values=options.raw_values,
+        members=options.members,
         skip_bad_rows=options.skip_bad_rows,
     )
     if part.binary_format is None:
@@ -76,7 +79,7 @@ def detect(source: Source, options: Options, whole: bool = False) -> Description
         description = replace(description, format=text_format(head, options))
     with source.within(part):
         description = _with_content(description, source, options)
-    if source.is_folder:
+    if part.name:
         _check_parts(description, source)
     if options.splits_cells:
         shown = quoted(spelt(description.item_separator))
@@ -87,19 +90,22 @@ def detect(source: Source, options: Options, whole: bool = False) -> Description
 
 def _with_content(description: Description, source: Source, options: Options) -> Description:
     part = source.sample
+    if description.format in (Format.HDF5, Format.NPZ):
+        options.require_single(f"a file in the format {description.format}")
     match description.format:
         case Format.HDF5:
             options.allow_only("an ann-benchmarks file")
             return description
         case Format.NPZ:
-            options.allow_only("a sparse matrix", "min_value", "top")
+            options.allow_only("a sparse matrix", "min_value", "top", "aggregate")
             return description
         case Format.PARQUET:
             options.refuse("a Parquet file", "encoding", *_OF_CELLS)
             return with_parquet(description, part.parquet, options)
         case Format.JSON_LINES | Format.JSON_DOCUMENT:
             options.refuse(description.format, *_OF_CELLS)
-            return with_json(description, part.entries(description).sample, options)
+            entries = part.entries(description, as_record=options.names_columns)
+            return with_json(description, entries.sample, options)
         case Format.XLSX:
             options.refuse("an xlsx file", "encoding", "separator")
             description = with_sheet(description, part.workbook, options.sheet)
@@ -112,17 +118,18 @@ def _with_content(description: Description, source: Source, options: Options) ->
 
 def _check_parts(description: Description, source: Source) -> None:
     """Without names in them, only their own names show that files are parts of one table."""
-    stems = {re.sub(r"[0-9a-f-]*[0-9][0-9a-f-]*", "", p.name.split(".")[0]) for p in source.paths}
+    paths = [PurePosixPath(place.name) for place in source.places]
+    stems = {re.sub(r"[0-9a-f-]*[0-9][0-9a-f-]*", "", path.name.split(".")[0]) for path in paths}
     are_alike = len({stem[:-2] for stem in stems}) == 1 and len(set(map(len, stems))) == 1
-    is_unnamed = description.is_table_of_cells and not description.header
+    is_unnamed = description.is_table_of_cells and not description.header and not source.chosen
     is_single = description.format in (Format.HDF5, Format.NPZ)
-    if len(source.paths) > 1 and (is_single or (is_unnamed and not are_alike)):
+    if len(paths) > 1 and (is_single or (is_unnamed and not are_alike)):
         raise BadValueError(
             "nothing shows that its files are parts of one table; give one file, or give the "
             "parts one header, or names such as part-0 and part-1"
         )
-    for path in source.paths:
-        for folder in path.relative_to(source.root).parts[:-1]:
+    for path in paths:
+        for folder in path.parts[:-1]:
             key, is_partition, _ = folder.partition("=")
             if (
                 is_partition
@@ -139,8 +146,8 @@ def _with_format_first(description: Description, source: Source) -> Description:
     words = [str(description.format)]
     if source.sample.compression and description.format not in (Format.XLSX, Format.NPZ):
         words.append(source.sample.compression)
-    if source.is_folder:
-        words.append(f"in {plural(len(source.paths), 'part')}")
+    if source.sample.name:
+        words.append(f"in {plural(len(source.places), 'part')}")
     head = replace(description, findings=()).stating("format", ", ".join(words), "by its content")
     return replace(description, findings=head.findings + description.findings)
 

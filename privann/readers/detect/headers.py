@@ -19,9 +19,9 @@ from privann.readers.detect.words import (
     numbered_meaning,
 )
 from privann.readers.names import is_position, named
-from privann.readers.options import COLUMN_OPTIONS, Options, option
+from privann.readers.options import Options
 from privann.readers.sources.rows import COMMENT, Rows
-from privann.support.errors import BadValueError
+from privann.support.errors import BadValueError, option
 from privann.support.limits import MAX_MATRIX_COLUMNS
 
 _TITLE_ROWS = 30
@@ -38,8 +38,7 @@ class Top:
 
 
 def _is_known_header(cells: list[str], options: Options) -> bool:
-    columns = [getattr(options, name) for name in COLUMN_OPTIONS]
-    asked = [column for column in columns if column is not None and not is_position(column)]
+    asked = [str(column) for _, column in options.columns if not is_position(column)]
     filled = sum(map(bool, cells))
     if (
         asked

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from privann.readers.description import Description
 from privann.readers.detect.columns import NAME_THE_USER, Columns
-from privann.readers.detect.sample import DATE, NUMBER, all_match, repeats
+from privann.readers.detect.sample import DATE, NUMBER, repeats
 from privann.readers.detect.words import (
     is_actor,
     is_creator,
@@ -24,9 +24,9 @@ from privann.readers.detect.words import (
     meaning,
 )
 from privann.readers.names import by_position, folded
-from privann.readers.options import Options, option
-from privann.sets.tokens import keys_of
-from privann.support.errors import BadValueError
+from privann.readers.options import Options
+from privann.sets.tokens import all_match, keys_of
+from privann.support.errors import BadValueError, option
 
 _CODE = r"^\S*[0-9]\S*$|^$"
 _YEAR = r"^(19|20)[0-9][0-9]$|^$"

@@ -6,8 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from privann.readers.detect.columns import NAME_THE_USER, Columns
-from privann.readers.detect.joined import refuse_lists
-from privann.readers.detect.sample import NUMBER, all_match, counts_up, first_lists, repeats, usual
+from privann.readers.detect.sample import NUMBER, counts_up, first_lists, repeats, usual
 from privann.readers.detect.words import (
     is_actor,
     is_serial,
@@ -15,9 +14,11 @@ from privann.readers.detect.words import (
     numbered_meaning,
     series_start,
 )
-from privann.readers.options import Layout, Options, option
+from privann.readers.options import Layout, Options
 from privann.readers.sources.rows import Rows
-from privann.support.errors import BadValueError, plural
+from privann.sets.joined import refuse_lists
+from privann.sets.tokens import all_match
+from privann.support.errors import BadValueError, option, plural
 
 _WIDEST_GUESSED_PAIRS = 8  # wider rows with no header are as likely baskets of one size
 _FEWEST_TELLING_ROWS = 20
@@ -57,6 +58,8 @@ def guess_layout(columns: Columns, sample: Rows, options: Options, unit: str) ->
     names = columns.names[margin:] if any(columns.names) else ()
     widths = sample.widths - margin
     is_even = widths.min() == widths.max()
+    if options.needs_pairs:
+        return "pairs", "the options name its columns"
     if options.user is not None or options.user_column is not None or options.value_column:
         return _layout_for_options(columns, sample, options, is_even)
     is_repeating = repeats(sample.column(margin))

@@ -8,14 +8,16 @@ import pyarrow.compute as pc
 from privann.readers.description import Description
 from privann.readers.detect.columns import Columns
 from privann.readers.detect.ids import with_user_column
-from privann.readers.detect.joined import commonest_mark, joined_refusal, refuse_lists
 from privann.readers.detect.layouts import holds_items
 from privann.readers.detect.markers import refuse_decorations, refuse_fillers, refuse_labels
-from privann.readers.detect.sample import all_match, counts_up, repeats
+from privann.readers.detect.sample import counts_up, repeats
 from privann.readers.detect.words import is_person, numbered_meaning, series_start
-from privann.readers.options import WHOLE, Options, option
+from privann.readers.options import Options
 from privann.readers.sources.rows import Rows
-from privann.support.errors import BadValueError
+from privann.sets.joined import commonest_mark, joined_refusal, refuse_lists
+from privann.sets.separators import WHOLE
+from privann.sets.tokens import all_match
+from privann.support.errors import BadValueError, option
 
 _FEWEST_SORTED_ROWS = 20
 _TELLING_MEETINGS = 5

@@ -5,11 +5,13 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from privann.readers.detect.sample import DATE, all_match, counts_up, first_lists, repeats
+from privann.readers.detect.sample import DATE, counts_up, first_lists, repeats
 from privann.readers.names import by_position
-from privann.readers.options import SPACES, Options, option, spelt
+from privann.readers.options import Options
 from privann.readers.sources.rows import Rows
-from privann.support.errors import BadValueError
+from privann.sets.separators import SPACES, spelt
+from privann.sets.tokens import all_match
+from privann.support.errors import BadValueError, option
 
 _NUMBER = r"[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?"
 _ENTRY = rf"(?:qid|[0-9]+):{_NUMBER}"
@@ -34,6 +36,16 @@ _WEIGHTS = (
     "the items seem to have counts or weights after a colon; write one user, item and value a line"
 )
 _ITEMS_ONLY = "write each set on a line with its items only"
+
+
+def refuse_blocks(sample: bytes) -> None:
+    """An item and a colon on a line of their own, and below them a row for each of its users."""
+    head = re.match(rb"\s*([^\s,;:]+):[ \t]*\n[^\n:,;\t]*[0-9][^\n:,;\t]*[,;\t\n]", sample)
+    if head and (re.search(b"[0-9]", head[1]) or re.search(rb"\n[^\s,;:]+:[ \t]*\n", sample)):
+        raise BadValueError(
+            "it is in blocks: a line with an item or an id and a colon, and then the rows that "
+            "belong to it. No option reads that; write one user and one item a line"
+        )
 
 
 def refuse_notations(sample: bytes) -> None:

@@ -9,10 +9,10 @@ from privann.readers.detect.ids import with_user_column
 from privann.readers.detect.sample import NUMBER, repeats
 from privann.readers.detect.words import is_detail, meaning, series_start
 from privann.readers.names import by_position
-from privann.readers.options import Options, option
+from privann.readers.options import Options
 from privann.readers.sources.numbers import FLAGS
 from privann.readers.sources.rows import TOTALS
-from privann.support.errors import BadValueError
+from privann.support.errors import BadValueError, option
 from privann.support.limits import MAX_MATRIX_COLUMNS
 
 _INSPECTED_COLUMNS = 60

@@ -1,18 +1,19 @@
 """Describing a table that has a column of items, in any format."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
 from privann.readers.description import Description
-from privann.readers.detect.columns import Columns
+from privann.readers.detect.columns import NESTED_CELL, Columns
 from privann.readers.detect.ids import with_user_column
-from privann.readers.detect.joined import list_mark, refuse_lists
 from privann.readers.detect.markers import refuse_joined_weights
-from privann.readers.detect.sample import DATE, all_match, repeats
-from privann.readers.detect.words import is_person
-from privann.readers.options import Options, option
-from privann.sets.tokens import matching
-from privann.support.errors import BadValueError
+from privann.readers.detect.sample import DATE, repeats
+from privann.readers.detect.words import is_person, is_serial
+from privann.readers.options import Options
+from privann.sets.joined import list_mark, refuse_lists
+from privann.sets.tokens import all_match, matching
+from privann.support.errors import BadValueError, option
 
 
 def with_pairs(description: Description, columns: Columns, options: Options) -> Description:
@@ -23,7 +24,9 @@ def with_pairs(description: Description, columns: Columns, options: Options) -> 
     chosen = columns.choose(options)
     user, item = chosen.get("user_column"), chosen["item_column"]
     items = columns.cells(item)
-    if options.item_separator is None:
+    if options.item_column is None and len(items) and all_match(items, f"^{NESTED_CELL}?$"):
+        raise columns.unclear_item(options, user)
+    if options.item_separator is None and not options.more_items:
         said_pairs = options.layout == "pairs" and description.is_table_of_cells
         alone = user is not None and not said_pairs and not repeats(columns.cells(user))
         refuse_lists(items, alone, columns.meanings[item] == "items" and not said_pairs)
@@ -33,15 +36,14 @@ def with_pairs(description: Description, columns: Columns, options: Options) -> 
         description = with_user_column(description, columns, options, user, item)
     is_named = options.item_column is not None or columns.meanings[item] == "item"
     if not is_named and len(items) and all_match(items, DATE):
-        raise BadValueError(
-            f"{columns.label(item)} holds dates, so it is not clear which is the item; name it "
-            f"with {option('item_column')}"
-        )
+        raise columns.unclear_item(options, user)
     for role in ("item_column", "value_column"):
         if role in chosen:
-            evidence = "its name says so" if columns.meanings[chosen[role]] else "by its place"
+            is_only = role == "item_column" and not is_serial(columns.names[item])
+            unnamed = "no other can hold items" if is_only else "by its place"
+            evidence = "its name says so" if columns.meanings[chosen[role]] else unnamed
             description = columns.noted(description, options, role, chosen[role], evidence)
-    return description
+    return columns.with_filters(description, options)
 
 
 def _is_joined(columns: Columns, position: int, options: Options) -> bool:
@@ -58,10 +60,12 @@ def with_typed_columns(
     lists: list[int],
     options: Options,
     user: int | None = None,
+    recurring: Collection[int] = (),
 ) -> Description:
     """For Parquet and JSON, in which the columns at ``lists`` hold real lists.
 
-    Beside lists, the ids are in column ``user`` unless an option says otherwise.
+    Beside lists, the ids are in column ``user`` unless an option says otherwise. The columns at
+    ``recurring`` have the same few lists again and again.
     """
     description = replace(description, names=columns.names, names_are_certain=columns.certain)
     others = [i for i in range(len(columns.names)) if i not in lists]
@@ -83,20 +87,23 @@ def with_typed_columns(
     description = replace(description.stating("layout", layout, evidence), layout=layout)
     if not lists:
         return with_pairs(description, columns, options)
-    options.refuse(
-        "a column of lists", "value_column", "min_value", "top", "decimal", "item_separator"
-    )
     lists = columns.having(items, lists) or lists
     if len(lists) > 1:
-        raise BadValueError(f"several columns hold lists; name one with {option('item_column')}")
+        raise columns.unclear_item(options)
+    if given is None and options.user is not None and columns.may_be_items(others):
+        # In one person's log, a list is as likely to describe the item as to hold the items.
+        if not columns.having(items, lists) or lists[0] in recurring:
+            raise columns.unclear_item(options)
+    options.refuse("a column of lists", "item_separator")
+    options.refuse_values("a column of lists")
+    options.require_single("a column of lists")
+    options.refuse(f"the {layout} layout", "user" if layout == "lines" else "user_column")
+    description = columns.with_filters(description, options)
     if layout == "lines":
         if user is None or options.user_column is not None:
             user = columns.choose(options, item=lists[0])["user_column"]
         is_named = given is not None or columns.names[lists[0]] == "items"
         if not is_named and len(others) > 1 and repeats(columns.cells(user)):
-            raise BadValueError(  # reviews, say, each with a list of its votes
-                f"ids are repeated, so the lists in {columns.label(lists[0])} may not be the items "
-                f"({columns.listing()}); name the items with {option('item_column')}"
-            )
+            raise columns.unclear_item(options, user)  # reviews, say, each with a list of its votes
         description = with_user_column(description, columns, options, user, lists[0])
     return columns.noted(description, options, "item_column", lists[0], "it holds lists")

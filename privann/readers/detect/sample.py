@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from privann.readers.sources.rows import Rows
-from privann.sets.tokens import keys_of, matching
+from privann.sets.tokens import keys_of
 from privann.support.limits import MAX_COLUMNS
 
 NUMBER = r"^[-+]?[0-9][0-9.,]*$"
@@ -19,10 +19,6 @@ def usual(widths: NDArray[np.int64]) -> int:
     """The most common width; of several, the one that the lowest rows have."""
     counts = np.bincount(widths)
     return int(widths[counts[widths] == counts.max()][-1])
-
-
-def all_match(cells: pa.Array, pattern: str) -> bool:
-    return bool(matching(cells[:_FEW], pattern).all() and matching(cells[_FEW:], pattern).all())
 
 
 def repeats(cells: pa.Array) -> bool:

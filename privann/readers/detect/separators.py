@@ -5,14 +5,15 @@ from dataclasses import replace
 
 from privann.readers.description import Description
 from privann.readers.detect.headers import known_header
-from privann.readers.detect.markers import refuse_notations
-from privann.readers.detect.sample import NUMBER, all_match, usual
+from privann.readers.detect.markers import refuse_blocks, refuse_notations
+from privann.readers.detect.sample import NUMBER, usual
 from privann.readers.names import is_position, named
-from privann.readers.options import SPACES, WHOLE, Options, option
+from privann.readers.options import Options
 from privann.readers.sources import text
 from privann.readers.sources.rows import Rows, split
-from privann.sets.tokens import matching
-from privann.support.errors import BadValueError, quoted
+from privann.sets.separators import SPACES, WHOLE
+from privann.sets.tokens import all_match, matching
+from privann.support.errors import BadValueError, option, quoted
 
 _NAMES = {
     "\t": "tab",
@@ -32,6 +33,7 @@ def with_separator(description: Description, head: bytes, options: Options) -> D
     sample = head[: head.find(b"\n", text.SAMPLE_BYTES) + 1] or head
     if len(sample) > 1 << 20:  # one very long line
         sample = sample[: 1 << 20].decode(errors="ignore").encode() + b"\n"
+    refuse_blocks(sample)
     if options.item_column is None and options.item_separator is None:
         refuse_notations(sample)
     if declared := _DECLARATION.match(sample):

@@ -14,9 +14,9 @@ from privann.readers.detect.matrices import refuse_matrix, with_matrix
 from privann.readers.detect.pairs import with_pairs
 from privann.readers.detect.sample import usual
 from privann.readers.detect.words import series_start
-from privann.readers.options import Options, option
+from privann.readers.options import Options
 from privann.readers.sources.rows import Rows, data_rows
-from privann.support.errors import BadValueError, quoted
+from privann.support.errors import BadValueError, option, quoted
 from privann.support.limits import MAX_COLUMNS, MAX_MATRIX_COLUMNS
 
 if TYPE_CHECKING:
@@ -49,6 +49,8 @@ def with_sheet(description: Description, book: "Workbook", wanted: str | None) -
 def with_table(description: Description, rows: Rows | None, options: Options) -> Description:
     if rows is None:
         raise BadValueError(NO_USERS)
+    if options.layout is not None:
+        options.require_fit(options.layout)
     top = find_top(rows, options, description.unit)
     line = int(rows.lines[top.titles])
     rows = rows[top.titles :]

@@ -1,23 +1,33 @@
 """Describing Parquet and JSON, whose columns have names and types."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
 
 from privann.readers.description import Description
-from privann.readers.detect.columns import Columns
+from privann.readers.detect.columns import NESTED_CELL, Columns
 from privann.readers.detect.matrices import refuse_matrix, with_matrix
 from privann.readers.detect.pairs import with_typed_columns
 from privann.readers.detect.tables import NO_USERS
 from privann.readers.detect.words import is_known, is_person, meaning
 from privann.readers.names import folded, named
-from privann.readers.options import COLUMN_OPTIONS, VALUE_OPTIONS, Layout, Options, option
-from privann.readers.sources.json_values import ABSENT, Entries, Invalid, field
-from privann.readers.sources.parquet import ParquetTable, holds_numbers, holds_text
-from privann.sets.typed import is_list
-from privann.support.errors import BadValueError, quoted
+from privann.readers.options import COLUMN_OPTIONS, Layout, Options
+from privann.readers.sources.json_paths import (
+    ABSENT,
+    NO_ELEMENT,
+    common_paths,
+    crosses_list,
+    field,
+    rows_of,
+)
+from privann.readers.sources.json_values import Entries, Invalid
+from privann.readers.sources.parquet import ParquetTable, holds_text
+from privann.sets.typed import holds_numbers, is_list
+from privann.support.errors import BadValueError, option, quoted
 
 _SAMPLE_ROWS = 20_000
 _LONGEST_CELL = 1000
@@ -35,11 +45,12 @@ def with_parquet(description: Description, table: ParquetTable, options: Options
         if pa.types.is_temporal(kind):
             return pa.array(["2000-01-01"] * min(table.rows, _SAMPLE_ROWS), pa.large_string())
         if not holds_text(kind) and not holds_numbers(kind):
-            return pa.array(["…"] * min(table.rows, _SAMPLE_ROWS), pa.large_string())
+            return pa.array([NESTED_CELL] * min(table.rows, _SAMPLE_ROWS), pa.large_string())
         return table.first_texts(table.names[position], _SAMPLE_ROWS, _LONGEST_CELL)
 
     columns = Columns(tuple(table.names), True, cells)
     if options.layout == "matrix":
+        options.require_fit("matrix")
         description = replace(description, layout="matrix", names=columns.names)
         return with_matrix(description.stating("layout", "matrix"), columns, options)
     lists = [position for position, kind in enumerate(table.schema.types) if is_list(kind)]
@@ -70,7 +81,8 @@ def with_json(description: Description, entries: Entries | None, options: Option
 
 
 def _with_bare_values(description: Description, values: list[Any], options: Options) -> Description:
-    options.refuse("JSON without records", *COLUMN_OPTIONS, *VALUE_OPTIONS, "item_separator")
+    options.refuse("JSON without records", *COLUMN_OPTIONS, "item_separator")
+    options.refuse_values("JSON without records")
     has_lists = isinstance(values[0], list)
     if has_lists and options.layout == "baskets":
         return replace(description.stating("layout", "baskets"), layout="baskets")
@@ -98,7 +110,8 @@ def _is_from_id_to_list(records: list[dict[str, Any]]) -> bool:
 def _with_keys_as_ids(
     description: Description, records: list[dict[str, Any]], options: Options
 ) -> Description:
-    options.refuse("an object of lists", *VALUE_OPTIONS, "item_separator")
+    options.refuse("an object of lists", "item_separator")
+    options.refuse_values("an object of lists")
     first = records[0]
     if options.layout in (None, "pairs") and len(first) < 10:
         lists = [value for value in first.values() if isinstance(value, list)]
@@ -129,10 +142,13 @@ def _refuse_wrappers(record: dict[str, Any], options: Options) -> None:
     has_lists = any(isinstance(value, list) for value in values)
     if any(isinstance(v, list) and v and isinstance(v[0], dict | list) for v in values):
         if options.item_column is None and not named(list(record), "items"):
+            paths = ", ".join(f"{quoted(p, 200)} ({n:,})" for p, n in _nested([record]).items())
             raise BadValueError(
-                "its records are nested inside an object; save their array alone, as `jq .KEY` does"
+                f"its records are nested inside an object; give {option('item_column')} a path "
+                f"such as KEY.KEY, and likewise the ids. The paths, with their numbers of distinct "
+                f"values, are [{paths}]"
             )
-    elif all(isinstance(value, dict) for value in values):
+    elif all(isinstance(value, dict) for value in values) and not options.names_columns:
         raise BadValueError(f"it is an object of objects; {_AS_RECORDS}")
     elif not has_lists and not options.names_columns and not any(map(is_known, record)):
         raise BadValueError(
@@ -143,17 +159,26 @@ def _refuse_wrappers(record: dict[str, Any], options: Options) -> None:
 def _with_records(
     description: Description, records: list[dict[str, Any]], options: Options
 ) -> Description:
-    asked = {role: str(c) for role in COLUMN_OPTIONS if (c := getattr(options, role)) is not None}
+    asked = [(role, str(column)) for role, column in options.columns]
+    paths, sample = [path for _, path in asked], records[:_KEYED_RECORDS]
+    through_lists = any(crosses_list(record, path) for record in records for path in paths)
+    if options.item_column is not None and (options.uses_values or options.more_items):
+        through_lists |= any(isinstance(field(r, path), list) for r in sample for path in paths)
+    if through_lists:
+        records = list(islice(_elements(records, paths), _SAMPLE_ROWS)) or [dict.fromkeys(paths)]
+        description = description.stating("rows", "one for each element of a list")
+        description = replace(description, through_lists=True)
     spellings: dict[str, str] = {}
     for record in records[:_KEYED_RECORDS]:
         for key in list(record)[:100]:
             spellings.setdefault(folded(key) or key, key)
     names = list(spellings.values())
     # Keys that differ from record to record may be items, and are then not shown.
-    certain = all(any(field(r, name) is not ABSENT for r in records[:1]) for name in names)
-    for role, key in asked.items():
+    certain = all(field(records[0], name) is not ABSENT for name in names)
+    for role, key in asked:
         if all(field(record, key) is ABSENT for record in records):
-            listing = Columns(tuple(names), certain, pa.array).listing()
+            known = tuple([*names, *_nested(sample)])
+            listing = Columns(known, certain, pa.array).listing()
             shown = f" ({listing})" if certain else ""
             raise BadValueError(
                 f"there is no key {quoted(key)}{shown}; give {option(role)} another"
@@ -172,7 +197,11 @@ def _with_records(
         return 2 * sum(isinstance(value, list) for value in values) >= max(len(values), 1)
 
     lists = [position for position, name in enumerate(names) if is_of_lists(name)]
-    columns = Columns(tuple(names), certain, cells)
+    lists = [] if through_lists else lists
+    recurring = [
+        i for i in lists if _distinct(field(r, names[i]) for r in sample) <= len(sample) / 2
+    ]
+    columns = Columns(tuple(names), certain, cells, nested=lambda: _nested(sample, not certain))
     if not lists:
         refuse_matrix(columns, replace(options, layout="pairs"), _AS_RECORDS)
     # The keys "id" and "items" mean what they say, whatever other keys there are.
@@ -180,16 +209,37 @@ def _with_records(
     if usual and options.item_column is None:
         lists = usual
         records = records[:_KEYED_RECORDS]  # ids beside lists need no more evidence
-    changes: dict[str, Any] = dict(asked)  # a key may be a number, but is never a position
+    # A key may be a number, but is never a position.
+    changes: dict[str, Any] = {role: key for role, key in asked if role != "where"}
+    changes["item_column"] = [key for role, key in asked if role == "item_column"] or None
+    changes["where"] = {str(key): values for key, values in (options.where or {}).items()}
     user = next(iter(named(names, "id")), None)
     if not usual and options.item_column is None and any(map(is_person, names)):
         user = None  # the id is that of the record
-    return with_typed_columns(description, columns, lists, replace(options, **changes), user)
+    return with_typed_columns(
+        description, columns, lists, replace(options, **changes), user, recurring
+    )
+
+
+def _elements(records: list[dict[str, Any]], paths: list[str]) -> Iterator[dict[str, Any]]:
+    """The rows that the paths give, each with the plain values of its record."""
+    for record in records:
+        plain = {key: value for key, value in record.items() if not isinstance(value, dict | list)}
+        yield from (plain | row for row in rows_of(record, paths) if NO_ELEMENT not in row.values())
+
+
+def _nested(records: list[dict[str, Any]], with_top: bool = False) -> dict[str, int]:
+    paths = ((path, values) for path, values in common_paths(records) if with_top or "." in path)
+    return {path: _distinct(values) for path, values in islice(paths, 40)}
+
+
+def _distinct(values: Iterable[Any]) -> int:
+    return len({repr(value) for value in values})
 
 
 def _text(value: Any) -> str:
     if value is ABSENT or value is None:
         return ""
     if isinstance(value, list | dict):
-        return "…"
+        return NESTED_CELL
     return str(value)[:_LONGEST_CELL].encode(errors="replace").decode()

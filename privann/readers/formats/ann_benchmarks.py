@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from privann.readers.sources.packing import unpacked_limit
-from privann.sets.batch import Sets, offsets_of
+from privann.sets.batch import Sets
 from privann.sets.ids import Ids, is_int64_array
+from privann.support.arrays import offsets_of
 from privann.support.errors import BadValueError
 from privann.support.files import PathLike
 

@@ -1,7 +1,7 @@
 """Gathering blocks of rows, from any format, into ``Sets``."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,13 +10,23 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from privann.readers.description import Description
-from privann.readers.options import option
-from privann.sets.batch import Sets, offsets_of
+from privann.sets.batch import Sets
 from privann.sets.ids import Ids
-from privann.sets.pairs import Owners, drained, grouped
-from privann.sets.tokens import Flaw, Tokens
-from privann.support.errors import BadValueError, quoted
+from privann.sets.pairs import Owners, drained
+from privann.sets.selection import no_row_matches
+from privann.sets.tokens import Fault, Flaw, Tokens
+from privann.support.arrays import offsets_of
+from privann.support.errors import BadValueError, option, quoted
 from privann.support.threads import started
+
+
+class RawRows(NamedTuple):
+    """Each row's position among the ids, its item and its value, for ``Options.raw_values``."""
+
+    owners: NDArray[np.int32]
+    keys: NDArray[np.int64]
+    values: NDArray[np.float64]
+    texts: list[pa.Array]  # of the items, in blocks; only beside numbers
 
 
 @dataclass(frozen=True)
@@ -27,13 +37,7 @@ class Reading:
     description: Description
     remarks: tuple[str, ...] = ()
     skipped: str | None = None  # how many rows, and why the first
-
-
-class Fault(NamedTuple):
-    """Which rows of a block are bad, and the cause for any one of them."""
-
-    rows: NDArray[np.bool_]
-    cause: Callable[[int], str]
+    rows: RawRows | None = None
 
 
 @dataclass(frozen=True)
@@ -49,18 +53,8 @@ class Items:
         return of_rows if self.sizes is None else np.repeat(of_rows, self.sizes)
 
     def fault(self) -> Fault:
-        flaws = self.tokens.flaws
-        of_items = Fault(flaws != Flaw.NONE, lambda item: Flaw(flaws[item]).cause("item"))
-        return of_items if self.sizes is None else of_their_rows(of_items, self.sizes)
-
-
-def of_their_rows(fault: Fault, sizes: NDArray[np.int64]) -> Fault:
-    """A fault of cells as one of the rows that have ``sizes`` of those cells."""
-    cells = np.flatnonzero(fault.rows)
-    owners = np.searchsorted(offsets_of(sizes), cells, "right") - 1
-    rows = np.zeros(len(sizes), bool)
-    rows[owners] = True
-    return Fault(rows, lambda row: fault.cause(cells[np.searchsorted(owners, row)]))
+        of_items = self.tokens.fault("item")
+        return of_items if self.sizes is None else of_items.of_rows(self.sizes)
 
 
 class Collector:
@@ -74,7 +68,11 @@ class Collector:
         self._sizes: list[NDArray[np.int64]] = []
         self._places: list[NDArray[np.int64]] = []
         self._parts: list[tuple[int, str]] = []  # the good rows before each part, and its name
+        self._texts: list[pa.Array] = []
+        is_matrix = description.layout == "matrix" and description.user_column is not None
+        self._one_row_each = (is_matrix or description.layout == "lines") and not description.where
         self._rows = 0
+        self._matched = 0
         self._skipped = 0
         self._first_skipped = ""
         self._remarks: dict[str, None] = {}
@@ -91,41 +89,67 @@ class Collector:
         users: Tokens | None,
         items: Items,
         faults: Sequence[Fault] = (),
+        wanted: NDArray[np.bool_] | None = None,
     ) -> None:
-        """A block whose rows have the numbers ``places`` in messages, and perhaps no ids."""
+        """A block whose rows have the numbers ``places`` in messages, and perhaps no ids.
+
+        With ``wanted``, the items and faults are of those rows alone. The others only show who the
+        users are.
+        """
         if users is None:
             users = self._implied_users(len(places))
-        flaws = users.flaws
-        of_ids = Fault(flaws != Flaw.NONE, lambda row: Flaw(flaws[row]).cause("id"))
-        good = self._good(places, [*faults, of_ids, items.fault()])
-        kept = items.spread(good)
         self._rows += len(places)
-        self._owners.add(users.at(good))
+        chosen = slice(None) if wanted is None else wanted
+        places = places[chosen]
+        good = self._good(places, [*faults, users.at(chosen).fault("id"), items.fault()])
+        self._matched += len(places)
+        if wanted is None:
+            self._owners.add(users.at(good))
+        else:
+            counted = np.zeros_like(wanted)
+            counted[wanted] = good
+            present = counted | (~wanted & (users.flaws == Flaw.NONE))
+            self._owners.add(users.at(present), counted[present])
+        kept = items.spread(good)
         self._keys.append(items.tokens.keys()[kept])
         if items.values is not None and self.description.uses_values:
             self._values.append(items.values[kept])
+        if self.description.raw_values == "numbers":
+            self._texts.append(items.tokens.at(kept).cells())
         if items.sizes is not None:
             self._sizes.append(items.sizes[good])
-        if self.description.layout == "lines":
+        if self._one_row_each:
             self._places.append(places[good])
 
     def finish(self) -> Reading:
         """The sets, with their users in order of first appearance."""
         description = self.description
+        if description.where and not self._matched:
+            raise no_row_matches(description.conditions)
         with started(drained, self._keys, np.int64) as joining:
             ids, owners = self._owners.finish()
         keys = joining.result()
-        if description.layout == "lines":
+        if self._one_row_each:
             self._refuse_repeats(ids, owners)
         values = drained(self._values, np.float64) if description.uses_values else None
-        if self._sizes and len(ids) == len(owners) and values is None:
+        is_plain = description.layout != "pairs" and not (
+            description.cut.applies or description.where
+        )
+        rows = None
+        if is_plain and self._sizes and len(ids) == len(owners):
             sets = Sets.from_keys(ids, offsets_of(np.concatenate(self._sizes)), keys)
         else:
             if self._sizes:
                 owners = np.repeat(owners, np.concatenate(self._sizes))
-            sets = select(ids, owners, keys, values, description)
-        skipped = f"{self._skipped:,} (the first is {self._first_skipped})"
-        return Reading(sets, description, tuple(self._remarks), skipped if self._skipped else None)
+            if description.raw_values and values is not None:
+                rows = RawRows(owners, keys.copy(), values, self._texts)
+            sets = Sets(
+                ids.require_distinct(), *description.cut.apply(len(ids), owners, keys, values)
+            )
+        skipped = (
+            f"{self._skipped:,} (the first is {self._first_skipped})" if self._skipped else None
+        )
+        return Reading(sets, description, tuple(self._remarks), skipped, rows)
 
     def _implied_users(self, count: int) -> Tokens:
         if self.description.user is not None:
@@ -169,37 +193,6 @@ class Collector:
         first = int(owners[row])
         raise BadValueError(
             f"{place(row)}: the id {quoted(ids.form(first))} is repeated from {place(first)}; "
-            f"give each user one {self.description.unit} with all their items"
+            f"check that this column holds ids, and give each user one {self.description.unit} "
+            f"with all their items"
         )
-
-
-def select(
-    ids: Ids,
-    owners: NDArray[np.int32],
-    keys: NDArray[np.int64],
-    values: NDArray[np.floating[Any]] | None,
-    description: Description,
-) -> Sets:
-    """The sets of the pairs that ``min_value`` and ``top`` keep. Every id has one, if empty.
-
-    A user's items are ranked by their best row alone: by its value, then by its place. One changed
-    row thus lets at most one item into the first ``top`` and at most one out.
-    """
-    if values is not None:
-        kept = np.arange(len(values))
-        if description.min_value is not None:
-            with np.errstate(over="ignore"):  # the bound is rounded as the values were
-                kept = kept[values >= description.min_value]
-        if description.top is not None:
-            kept = kept[np.argsort(-values[kept], kind="stable")]
-        owners = owners[kept]
-        keys = keys[kept]
-    sets = Sets.from_keys(ids, *grouped(owners, keys, len(ids)))
-    return sets if description.top is None else _first_items(sets, description.top)
-
-
-def _first_items(sets: Sets, most: int) -> Sets:
-    sizes = np.minimum(sets.sizes, most)
-    offsets = offsets_of(sizes)
-    positions = np.repeat(sets.offsets[:-1] - offsets[:-1], sizes) + np.arange(offsets[-1])
-    return Sets(sets.id_column, offsets, sets.item_keys[positions])

@@ -13,11 +13,11 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from privann.readers.description import Description
-from privann.readers.formats.collect import select
 from privann.readers.sources.packing import check_expansion
 from privann.sets.batch import Sets
+from privann.sets.convert import NEGATIVE_ENTRIES, warn_of_empty_rows
 from privann.sets.ids import Ids
-from privann.support.errors import BadValueError
+from privann.support.errors import BadValueError, option, warn
 
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 
@@ -59,8 +59,6 @@ def _coordinates(archive: ZipFile, form: str, shape: list[int]) -> list[NDArray[
 
 
 def read_npz(archive: ZipFile, size: int, description: Description) -> Sets:
-    from scipy.sparse import coo_array
-
     stored = _array(archive, "format", "SU", 0).tobytes().replace(b"\0", b"")
     if stored not in (b"csr", b"csc", b"coo"):
         raise _damaged("the matrix is not in CSR, CSC or COO format; convert it with tocsr()")
@@ -79,9 +77,15 @@ def read_npz(archive: ZipFile, size: int, description: Description) -> Sets:
         raise BadValueError("the matrix holds NaN or infinity; store 1 for an item and 0 for none")
     narrow = data.dtype.kind == "f" and data.dtype.itemsize < 8
     data = data.astype(np.float32 if narrow else np.float64)
-    matrix = coo_array((data, tuple(coordinates)), shape).tocsr()  # entries in one place add up
-    matrix.eliminate_zeros()
-    owners = np.repeat(np.arange(shape[0], dtype=np.int32), np.diff(matrix.indptr))
-    values = matrix.data if description.uses_values else None
-    ids = Ids(np.arange(shape[0], dtype=np.int64))
-    return select(ids, owners, matrix.indices.astype(np.int64), values, description)
+    cut = description.cut
+    if data.min(initial=0) < 0 and cut.min_value is None:
+        warn(f"{NEGATIVE_ENTRIES}pass {option('min_value', 0)}", UserWarning)
+    # Each entry is a row, as in a table of pairs. Ties go by column.
+    order = np.lexsort(coordinates[::-1])
+    order = order[data[order] != 0]
+    owners, keys = coordinates[0][order].astype(np.int32), coordinates[1][order]
+    warn_of_empty_rows(np.bincount(owners, minlength=shape[0]))
+    values = data[order] if cut.reads_values else None
+    return Sets(
+        Ids(np.arange(shape[0], dtype=np.int64)), *cut.apply(shape[0], owners, keys, values)
+    )

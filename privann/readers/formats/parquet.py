@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from privann.readers.description import Description
-from privann.readers.formats.collect import Collector, Fault, Items
-from privann.readers.formats.joined import split_items
+from privann.readers.formats.collect import Collector, Items
 from privann.readers.formats.values import bad_values, entries_in, numbers_in
-from privann.readers.options import WHOLE, option
-from privann.readers.sources.parquet import holds_numbers, holds_text, matrix_columns
+from privann.readers.sources.parquet import holds_text, matrix_columns
 from privann.readers.sources.part import Part
-from privann.sets.tokens import Tokens
-from privann.sets.typed import column_tokens, flattened, is_list
-from privann.support.errors import BadTypeError, BadValueError
+from privann.sets.joined import split_items
+from privann.sets.selection import joined_tokens, rows_with
+from privann.sets.separators import WHOLE
+from privann.sets.tokens import Fault, Tokens
+from privann.sets.typed import column_numbers, column_tokens, flattened, is_list
+from privann.support.errors import BadValueError
 
 
 def read_parquet(part: Part, collector: Collector) -> None:
@@ -27,45 +27,43 @@ def read_parquet(part: Part, collector: Collector) -> None:
             raise BadValueError("its columns are not those of the other parts; give all the same")
         chosen = matrix_columns(description)
     else:
-        positions = (description.item_column, description.value_column)
+        positions = (*description.item_columns, description.value_column)
         chosen = [names[position] for position in positions if position is not None]
+    filters = [(names[position], values) for position, values in description.where]
+    needed = list(dict.fromkeys([*user, *chosen, *(name for name, _ in filters)]))
     done = 0
-    for columns in part.parquet.blocks([*user, *chosen]):
-        users = column_tokens(columns.pop(0), "id") if user else None
+    for block in part.parquet.blocks(needed):
+        found = dict(zip(needed, block, strict=True))
+        users = column_tokens(found[user[0]], "id") if user else None
+        columns, wanted = [found[name] for name in chosen], None
+        if filters:
+            wanted = np.logical_and.reduce([rows_with(found[name], v) for name, v in filters])
+            columns = [column.filter(wanted) for column in columns]
         if description.layout == "matrix":
             items, faults = _matrix(columns, chosen, description)
         elif description.layout == "pairs":
             items, faults = _pairs(columns, description)
         else:
             items, faults = _lists(columns[0])
-        collector.add(np.arange(done, done + len(columns[0])) + 1, users, items, faults)
-        done += len(columns[0])
+        collector.add(np.arange(done, done + len(block[0])) + 1, users, items, faults, wanted)
+        done += len(block[0])
 
 
 def _pairs(columns: list[pa.Array], description: Description) -> tuple[Items, list[Fault]]:
-    cells, *rest = columns
+    cells, *more = columns[: len(description.item_columns)]
     sizes = None
     faults = []
     if description.item_separator != WHOLE and not is_list(cells.type):
         cells, sizes, elided = split_items(cells, description.item_separator)
         faults.append(elided)
-    items = Items(column_tokens(cells, "item"), sizes)
-    if rest:
-        is_text = holds_text(rest[0].type)
-        values = numbers_in(rest[0], description) if is_text else _numbers(rest[0])
-        faults.append(bad_values(values, rest[0]))
+    items = Items(joined_tokens([column_tokens(c, "item") for c in (cells, *more)]), sizes)
+    if description.value_column is not None:
+        cells = columns[-1]
+        is_text = holds_text(cells.type) or description.raw_values == "times"
+        values = numbers_in(cells, description) if is_text else column_numbers(cells)
+        faults.append(bad_values(values, cells, description))
         items = replace(items, values=items.spread(values))
     return items, faults
-
-
-def _numbers(column: pa.Array) -> NDArray[np.float64]:
-    if not holds_numbers(column.type):
-        raise BadTypeError(
-            f"the values are not numbers; choose others with {option('value_column')}"
-        )
-    if column.type == pa.float32() or pa.types.is_decimal(column.type):
-        column = column.cast(pa.string())  # so that a stored 0.7 is not just below min_value=0.7
-    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 def _lists(lists: pa.Array) -> tuple[Items, list[Fault]]:
@@ -84,7 +82,7 @@ def _matrix(
         if holds_text(column.type):
             entries = entries_in(column, description)
         else:
-            entries = np.nan_to_num(_numbers(column), posinf=np.inf, neginf=np.inf)
+            entries = np.nan_to_num(column_numbers(column), posinf=np.inf, neginf=np.inf)
         rows.append(np.flatnonzero(entries))
         values.append(entries[rows[-1]])
     owners = np.concatenate(rows)

@@ -1,18 +1,23 @@
 """JSON: records that each hold a pair or a list, or an object from id to list."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from privann.readers.formats.collect import Collector, Fault, Items
-from privann.readers.formats.joined import split_items
+from privann.readers.description import Description
+from privann.readers.formats.collect import Collector, Items
 from privann.readers.formats.values import bad_values, numbers_in
-from privann.readers.options import WHOLE
-from privann.readers.sources.json_values import ABSENT, Entries, Invalid, field
+from privann.readers.sources.json_paths import ABSENT, NO_ELEMENT, field, rows_of
+from privann.readers.sources.json_values import Entries, Invalid
 from privann.readers.sources.part import Part
-from privann.sets.tokens import Flaw
+from privann.sets.joined import split_items
+from privann.sets.selection import joined_tokens, rows_with
+from privann.sets.separators import WHOLE
+from privann.sets.tokens import Fault, Flaw
 from privann.sets.typed import object_tokens
 from privann.support.errors import quoted
 
@@ -51,26 +56,58 @@ class _Causes:
 
 
 def read_records(part: Part, collector: Collector) -> None:
-    add = _add_records if collector.description.names else _add_bare
-    for entries in part.entries(collector.description):
-        add(entries, collector)
+    description = collector.description
+    for entries in part.entries(description, as_record=bool(description.names)):
+        if description.through_lists:
+            entries = _flattened(entries, description)
+        (_add_records if description.names else _add_bare)(entries, collector)
+
+
+def _flattened(entries: Entries, description: Description) -> Entries:
+    positions = [description.user_column, *description.item_columns, description.value_column]
+    positions += [position for position, _ in description.where]
+    paths = [description.names[position] for position in positions if position is not None]
+    flat = Entries([], [])
+    for place, value in zip(entries.places, entries.values, strict=True):
+        rows = rows_of(value, paths) if isinstance(value, dict) else [value]
+        flat.places.extend([place] * len(rows))
+        flat.values.extend(rows)
+    return flat
+
+
+def _wanted(values: list[Any], description: Description) -> NDArray[np.bool_] | None:
+    """The records that ``where`` keeps, but for empty lists. What is no record is found bad."""
+    if not description.where and not description.through_lists:
+        return None
+    records = [value if type(value) is dict else {} for value in values]
+    wanted = np.array([NO_ELEMENT not in record.values() for record in records], bool)
+    for position, allowed in description.where:
+        cells = (field(record, description.names[position]) for record in records)
+        texts = [str(c) if type(c) is bool else None if c is ABSENT else c for c in cells]
+        wanted &= rows_with(_as_text(texts), allowed)
+    return wanted | [type(value) is not dict for value in values]
 
 
 def _add_records(entries: Entries, collector: Collector) -> None:
     description = collector.description
-    causes = _Causes(entries.values)
-    records = causes.only(dict, entries.values, "it is not an object")
+    wanted = _wanted(entries.values, description)
+    chosen = entries.values if wanted is None else list(compress(entries.values, wanted))
+    causes = _Causes(chosen)
+    records = causes.only(dict, chosen, "it is not an object")
     users = None
     if description.user_column is not None:
-        ids = causes.field(records, description.names[description.user_column])
+        key = description.names[description.user_column]
+        ids = causes.field(records, key)
+        if wanted is not None:
+            ids = [field(v, key) if type(v) is dict else None for v in entries.values]
         users = object_tokens(ids, "id")
     key = description.names[description.item_column or 0]
-    cells = causes.field(records, key)
+    cells, *more = (causes.field(records, description.names[c]) for c in description.item_columns)
     faults = []
     if description.layout != "pairs":
         items = _lists(causes.only(list, cells, f"{quoted(key)} is not a list"))
     else:
-        items = Items(object_tokens(cells, "item"))
+        items = Items(joined_tokens([object_tokens(part, "item") for part in (cells, *more)]))
     if description.item_separator != WHOLE:
         flaws = items.tokens.flaws
         unsplit = ~np.isin(flaws, [Flaw.NONE, Flaw.EMPTY, Flaw.LONG])
@@ -82,9 +119,9 @@ def _add_records(entries: Entries, collector: Collector) -> None:
     if description.value_column is not None:
         texts = _as_text(causes.field(records, description.names[description.value_column]))
         values = numbers_in(texts, description)
-        faults.append(bad_values(values, texts))
+        faults.append(bad_values(values, texts, description))
         items = replace(items, values=items.spread(values))
-    collector.add(np.array(entries.places), users, items, [causes.fault(), *faults])
+    collector.add(np.array(entries.places), users, items, [causes.fault(), *faults], wanted)
 
 
 def _add_bare(entries: Entries, collector: Collector) -> None:

@@ -9,15 +9,18 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from privann.readers.formats.collect import Collector, Fault, Items, of_their_rows
-from privann.readers.formats.joined import split_items
+from privann.readers.description import Description
+from privann.readers.formats.collect import Collector, Items
 from privann.readers.formats.values import bad_values, entries_in, numbers_in
-from privann.readers.options import WHOLE
 from privann.readers.sources.part import Part
 from privann.readers.sources.rows import COMMENT, NO_RESULT, NOT_TEXT, TOTALS, Rows, data_rows
-from privann.sets.batch import offsets_of
-from privann.sets.tokens import EXACT_FLOATS, Flaw, Tokens, matching, text_buffers
+from privann.sets.joined import split_items
+from privann.sets.selection import joined_tokens, rows_with
+from privann.sets.separators import WHOLE
+from privann.sets.tokens import EXACT_FLOATS, Fault, Flaw, Tokens, matching, text_buffers
+from privann.support.arrays import offsets_of
 from privann.support.errors import plural
 from privann.support.threads import one_ahead
 
@@ -41,30 +44,43 @@ def _read_blocks(blocks: Iterable[Rows], collector: Collector) -> None:
     description = collector.description
     items_of = {"pairs": _pairs, "matrix": _matrix}.get(description.layout or "", _lists)
     for rows in data_rows(blocks, description.header, collector.remark):
-        users = None
-        faults = _not_data(rows)
+        users, places = None, rows.lines
+        wanted = _wanted(rows, description) if description.where else None
+        faults = []
         if description.user_column is not None:
             ids = rows.column(description.user_column)
             users = _tokens(ids, "id", collector)
             if description.layout != "lines":
-                faults.append(_total(ids))
+                total = _total(ids)
+                wanted = None if wanted is None else wanted | total.rows
+                faults.append(total if wanted is None else Fault(total.rows[wanted], total.cause))
+        rows = rows if wanted is None else rows[wanted]
         items, more = items_of(rows, collector)
-        collector.add(rows.lines, users, items, faults + more)
+        collector.add(places, users, items, _not_data(rows) + faults + more, wanted)
+
+
+def _wanted(rows: Rows, description: Description) -> NDArray[np.bool_]:
+    """The rows that ``where`` keeps, and those too broken to tell, which are then found bad."""
+    kept = [rows_with(rows.column(position), values) for position, values in description.where]
+    broken = rows.unclosed | (rows.widths > len(description.names))
+    if description.separator:
+        broken |= rows.counts <= max(position for position, _ in description.where)
+    return np.logical_and.reduce(kept) | broken
 
 
 def _pairs(rows: Rows, collector: Collector) -> tuple[Items, list[Fault]]:
     description = collector.description
     faults = [_misshapen(rows, collector)]
-    cells = rows.column(description.item_column or 0)
+    cells, *more = map(rows.column, description.item_columns)
     sizes = None
     if description.item_separator != WHOLE:
         cells, sizes, elided = split_items(cells, description.item_separator)
         faults.append(elided)
-    items = Items(_tokens(cells, "item", collector), sizes)
+    items = Items(joined_tokens([_tokens(c, "item", collector) for c in (cells, *more)]), sizes)
     if description.value_column is not None:
         cells = rows.column(description.value_column)
         values = numbers_in(cells, description)
-        faults.append(bad_values(values, cells))
+        faults.append(bad_values(values, cells, description))
         items = replace(items, values=items.spread(values))
     return items, faults
 
@@ -75,7 +91,7 @@ def _lists(rows: Rows, collector: Collector) -> tuple[Items, list[Fault]]:
     faults = []
     if description.item_separator != WHOLE:
         cells, counts, elided = split_items(cells, description.item_separator)
-        faults.append(of_their_rows(elided, sizes))
+        faults.append(elided.of_rows(sizes))
         sizes = np.diff(offsets_of(counts)[offsets_of(sizes)])
     return Items(_tokens(cells, "item", collector), sizes), faults
 
@@ -91,7 +107,7 @@ def _matrix(rows: Rows, collector: Collector) -> tuple[Items, list[Fault]]:
     values = entries_in(cells, description)
     faults = [
         _misshapen(rows, collector),
-        of_their_rows(bad_values(values, cells, shown=False), sizes),
+        bad_values(values, cells, description, shown=False).of_rows(sizes),
     ]
     present = values != 0
     sizes = np.diff(offsets_of(present)[offsets_of(sizes)])

@@ -6,17 +6,33 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from privann.readers.description import Description, SampleMisledError
-from privann.readers.formats.collect import Fault
 from privann.readers.sources.numbers import FLAGS, distinct, readings
 from privann.readers.sources.rows import NO_RESULT, NOT_TEXT
-from privann.sets.tokens import Flaw
+from privann.sets.tokens import Fault, Flaw, matching
 from privann.support.errors import quoted
+
+_DAY = 86_400
 
 
 def numbers_in(cells: pa.Array, description: Description) -> NDArray[np.float64]:
-    """The number in each cell of text, or NaN."""
+    """The number in each cell of text, or NaN. A time is a number of days."""
     texts, index = distinct(cells)
-    return _numbers(texts, description)[index]
+    return (_days(texts) if description.raw_values == "times" else _numbers(texts, description))[
+        index
+    ]
+
+
+def _days(texts: pa.Array) -> NDArray[np.float64]:
+    """From a date such as 2024-05-31, Unix time in seconds or milliseconds, or a day's number."""
+    dates = pc.utf8_slice_codeunits(pc.utf8_ltrim(texts, NOT_TEXT), 0, 10)
+    dates = pc.replace_substring_regex(dates, r"^(\d{4})/?(\d\d)/?(\d\d)$", r"\1-\2-\3")
+    dated = pc.strptime(dates, "%Y-%m-%d", "s", error_is_null=True).cast(pa.int64())
+    seconds = np.where(matching(dates, r"^\d{4}-"), dated.to_numpy(zero_copy_only=False), np.nan)
+    numeric = matching(texts, r"^[0-9]+(\.[0-9]*)?$") & np.isnan(seconds)
+    numbers = texts.filter(numeric).cast(pa.float64()).to_numpy()
+    ranges = numbers < 1e6, numbers < 1e8, numbers < 1e11, numbers < 1e14
+    seconds[numeric] = numbers * np.select(ranges, [_DAY, np.nan, 1, 1e-3], np.nan)
+    return seconds / _DAY
 
 
 def entries_in(cells: pa.Array, description: Description) -> NDArray[np.float64]:
@@ -41,7 +57,9 @@ def _numbers(texts: pa.Array, description: Description) -> NDArray[np.float64]:
     return numbers
 
 
-def bad_values(values: NDArray[np.float64], cells: pa.Array, shown: bool = True) -> Fault:
+def bad_values(
+    values: NDArray[np.float64], cells: pa.Array, description: Description, shown: bool = True
+) -> Fault:
     """The cells that hold no number. A refusal quotes one if it may be ``shown``."""
 
     def cause(row: int) -> str:
@@ -52,6 +70,11 @@ def bad_values(values: NDArray[np.float64], cells: pa.Array, shown: bool = True)
             return Flaw.FORMULA.cause("value")
         if not shown:
             return "a cell is not a number, true, false or empty"
-        return f"the value {quoted(str(cell).lstrip(NOT_TEXT))} is not a number"
+        wanted = (
+            "a date like 2024-05-31, or Unix time"
+            if description.raw_values == "times"
+            else "a number"
+        )
+        return f"the value {quoted(str(cell).lstrip(NOT_TEXT))} is not {wanted}"
 
     return Fault(~np.isfinite(values), cause)

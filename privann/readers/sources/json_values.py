@@ -1,19 +1,16 @@
 """JSON, block by block: the lines of JSON Lines, or the members of one array or object."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from privann.readers.names import named
 from privann.readers.sources.kernels import last_member_end
 from privann.readers.sources.text import whole_lines
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_LINE_BYTES
 from privann.support.strict_json import parse_json
-
-ABSENT = object()
 
 _AS_PAIRS = 'write a record such as {"user": …, "item": …} for each pair, one a line'
 
@@ -83,13 +80,5 @@ def _pieces(blocks: Iterator[bytes]) -> Iterator[bytes]:
     yield data
 
 
-def field(record: dict[str, Any], key: str) -> Any:
-    """The value under a key, under one spelt much like it, or at a path such as track.name."""
-    if key in record:
-        return record[key]
-    outer, dot, inner = key.partition(".")
-    if dot and isinstance(record.get(outer), dict):
-        return field(record[outer], inner)
-    keys = list(record)
-    found = named(keys, key)
-    return record[keys[found[0]]] if len(found) == 1 else ABSENT
+def as_record(pieces: Iterable[Entries]) -> Iterator[Entries]:
+    yield Entries([1], [{key: value for piece in pieces for key, value in piece.values[0].items()}])

@@ -59,7 +59,12 @@ def damage_refused(subject: str) -> Iterator[None]:
         yield
     except PrivannError:
         raise
-    except _DAMAGE:
+    except _DAMAGE as error:
+        if re.search("too much memory|Memory usage limit", str(error)):
+            raise BadValueError(
+                f"the {subject} was packed with a window or dictionary that takes more memory "
+                f"than is allowed, as zstd --long does; {UNPACK}"
+            ) from None
         raise BadValueError(f"the {subject} is damaged or cut short; get a fresh copy") from None
 
 

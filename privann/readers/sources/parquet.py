@@ -40,12 +40,6 @@ def holds_text(kind: pa.DataType) -> bool:
     return is_text(kind.value_type if pa.types.is_dictionary(kind) else kind)
 
 
-def holds_numbers(kind: pa.DataType) -> bool:
-    types = pa.types
-    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null
-    return any(test(kind.value_type if types.is_dictionary(kind) else kind) for test in tests)
-
-
 def matrix_columns(description: Description) -> list[str]:
     """The names of the items of a matrix. pandas stores a table's index last."""
     return [
@@ -58,14 +52,15 @@ def matrix_columns(description: Description) -> list[str]:
 
 
 class ParquetTable:
-    """An open Parquet file, which takes ``size`` bytes on disk."""
+    """An open Parquet file, which takes ``size`` bytes on disk, or is one of ``parts`` in so many."""
 
-    def __init__(self, file: BinaryIO, size: int, advance: Advance | None) -> None:
+    def __init__(self, file: BinaryIO, size: int, advance: Advance | None, parts: int) -> None:
         import pyarrow.parquet as pq
 
         self._open = pq.ParquetFile
         self._file = file
         self._size = size
+        self._parts = parts
         self._advance = advance
         with _damage_refused():
             self._plain = self._open(file)
@@ -83,7 +78,10 @@ class ParquetTable:
         # Runs and dictionaries let a few bytes stand for any number of values, at 8 bytes each.
         rows = max(self.rows, sum(group.num_rows for group in self._groups))
         unpacked = sum(group.total_byte_size for group in self._groups)
-        check_expansion(max(8 * rows, unpacked), size, _AS_TEXT)
+        self._check_expansion(max(8 * rows, unpacked))
+
+    def _check_expansion(self, unpacked: int) -> None:
+        check_expansion(unpacked * self._parts, self._size, _AS_TEXT)
 
     def first_texts(self, name: str, most: int, longest: int) -> pa.Array:
         """A sample of a column as text: ``most`` cells, each cut to ``longest`` characters."""
@@ -169,7 +167,7 @@ class ParquetTable:
             batch.validate(full=True)
             if self._delta_bytes is not None:  # each text may repeat most of the one before
                 self._delta_bytes += batch.nbytes
-                check_expansion(self._delta_bytes, self._size, _AS_TEXT)
+                self._check_expansion(self._delta_bytes)
             yield batch
 
     def _uncode_deltas(self, names: Sequence[str]) -> bool:
@@ -211,5 +209,5 @@ class ParquetTable:
                 with _damage_refused():
                     leaves = self._scanned([name])
                     items = sum(g.column(leaf).num_values for g in self._groups for leaf in leaves)
-                check_expansion(8 * items, self._size, _AS_TEXT)
+                self._check_expansion(8 * items)
                 self._list_leaves[name] = leaves

@@ -5,6 +5,7 @@ import os
 import re
 import zipfile
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path, PurePosixPath
@@ -15,7 +16,7 @@ from privann.readers.sources import json_values, packing, text
 from privann.readers.sources.json_values import Entries
 from privann.readers.sources.parquet import ParquetTable
 from privann.readers.sources.rows import Rows, split_blocks
-from privann.support.errors import BadValueError, quoted
+from privann.support.errors import BadValueError, option, quoted
 from privann.support.progress import Advance
 
 if TYPE_CHECKING:
@@ -101,18 +102,38 @@ def is_aside(name: str) -> bool:
     return bool(_ASIDE.match(name))
 
 
+def choose_members(names: list[str]) -> str:
+    """The remedy for an archive or a folder of several things. Parts in a series are shown once."""
+    patterns = list(dict.fromkeys(re.sub("[0-9][0-9_-]*", "*", name) for name in names))
+    shown = ", ".join(quoted(pattern, 120) for pattern in patterns[:30])
+    more = ", …" if len(patterns) > 30 else ""
+    return f"choose the parts of one table among [{shown}{more}] with {option('members')}"
+
+
 class Part:
     """An open file. Each view of it is kept, so that reading goes on where detecting stopped."""
 
-    def __init__(self, path: Path, file: BinaryIO, advance: Advance) -> None:
+    def __init__(self, path: Path, name: str, file: BinaryIO, advance: Advance) -> None:
         self.path = path
+        self.name = name  # in messages; empty for a single file
         self.size = os.fstat(file.fileno()).st_size
         self._file = file
         self._advance = advance
         self._store = Store(file, advance)
         self._start = self._store.read(0, 16)
+        self._member: zipfile.ZipInfo | None = None
+        self._parts = 1  # that share the archive's limits
         self._views: dict[Hashable, Blocks[Any]] = {}
         self.content = Blocks(self._unpacked)
+
+    @contextmanager
+    def member(
+        self, member: zipfile.ZipInfo, name: str, parts: int, advance: Advance
+    ) -> Iterator["Part"]:
+        """One of some chosen files of this zip archive."""
+        part = Part(self.path, name, self._file, advance)
+        vars(part).update(archive=self.archive, _member=member, _parts=parts)
+        yield part
 
     @cached_property
     def binary_format(self) -> Format | None:
@@ -120,7 +141,7 @@ class Part:
         if self._start.startswith(_HDF5):
             self._seekable()
             return Format.HDF5
-        if self._start.startswith(_ZIP):
+        if self._start.startswith(_ZIP) and self._member is None:
             names = self.archive.namelist()
             if any(name.endswith(".npy") for name in names):
                 return Format.NPZ
@@ -148,7 +169,8 @@ class Part:
     @cached_property
     def parquet(self) -> ParquetTable:
         file = io.BytesIO(b"".join(self.content)) if self.compression else self._seekable()
-        return ParquetTable(file, self.size, None if self.compression else self._advance)
+        advance = None if self.compression else self._advance
+        return ParquetTable(file, self.size, advance, self._parts)
 
     def text(self, decoding: Decoding) -> Blocks[bytes]:
         return self._view(("text", decoding), lambda: text.decoded(iter(self.content), decoding))
@@ -176,12 +198,18 @@ class Part:
 
         return self._view(("rows", decoding, separator, description.sheet, skip), start)
 
-    def entries(self, description: Description) -> Blocks[Entries]:
-        """The values on the lines of JSON Lines, or the members of a JSON document."""
+    def entries(self, description: Description, as_record: bool) -> Blocks[Entries]:
+        """The values on the lines of JSON Lines, or the members of a JSON document.
+
+        With ``as_record``, a document that is one object comes whole, and not in pieces.
+        """
         decoding = description.decoding or Decoding()
         is_lines = description.format is Format.JSON_LINES
         parse = json_values.of_lines if is_lines else json_values.of_document
-        return self._view((parse, decoding), lambda: parse(iter(self.text(decoding))))
+        entries = self._view((parse, decoding), lambda: parse(iter(self.text(decoding))))
+        if as_record and entries.sample and entries.sample.is_piece:
+            return self._view(("record", decoding), lambda: json_values.as_record(entries))
+        return entries
 
     def _view(self, key: Hashable, start: Callable[[], Iterator[Block]]) -> Blocks[Block]:
         return self._views.setdefault(key, Blocks(start))
@@ -193,24 +221,24 @@ class Part:
 
     def _unpacked(self) -> Iterator[bytes]:
         if self.compression == "zip":
-            return self._only_member()
+            return self._unzipped(self._member or self._only_member())
         if self.compression:
             return packing.unpacked(Cursor(self._store), self.compression)
         return packing.blocks_of(Cursor(self._store))
 
-    def _only_member(self) -> Iterator[bytes]:
+    def _only_member(self) -> zipfile.ZipInfo:
         members = [
             member
             for member in self.archive.infolist()
             if not member.is_dir() and not is_aside(PurePosixPath(member.filename).name)
         ]
         if len(members) != 1:
-            shown = ", ".join(quoted(member.filename) for member in members[:5])
-            raise BadValueError(
-                f"the zip archive holds {len(members):,} files [{shown}], not one table; unpack "
-                f"it, and give one file or a folder of parts"
-            )
-        with packing.damage_refused("zip archive"), self.archive.open(members[0]) as member:
-            for block in packing.blocks_of(member):
-                self._advance(len(block) * self.size // members[0].file_size)
+            remedy = choose_members([member.filename for member in members])
+            raise BadValueError(f"the zip archive holds {len(members):,} files; {remedy}")
+        return members[0]
+
+    def _unzipped(self, member: zipfile.ZipInfo) -> Iterator[bytes]:
+        with packing.damage_refused("zip archive"), self.archive.open(member) as file:
+            for block in packing.blocks_of(file):
+                self._advance(len(block) * member.compress_size // member.file_size)
                 yield block

@@ -11,18 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from privann.readers.options import SPACES
 from privann.readers.sources.kernels import split_cells
-from privann.sets.batch import offsets_of
+from privann.sets.separators import PADDING, SPACES
 from privann.sets.tokens import text_buffers
+from privann.support.arrays import offsets_of
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_LINE_BYTES, MAX_LINE_CELLS
 
-# Beside white space: the no-break and zero-width spaces of pasted text, and the byte-order mark
-# that joining two files leaves in the middle.
-PADDING = " \t\n\r\v\f\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 _FEWEST_SAMPLE_ROWS = 40  # in the first block: a title, a header and some data
 _RULE = re.compile("[-=:+]{3,}")  # under the header, as Markdown and database shells print it
+_TEXT_FORMULA = r'^ *="([^"]*)"\s*$'  # as exports keep a spreadsheet from rounding a long number
 
 NOT_TEXT = "\0"  # begins a worksheet's dates and errors; no text file or XML holds it
 NO_RESULT = NOT_TEXT + "="  # a formula that was never calculated
@@ -114,7 +112,10 @@ def split(data: bytes, separator: str, line: int, final: bool = True) -> tuple[R
         _refuse_crowded_lines(data, separator, line)
     array, mark = np.frombuffer(data, np.uint8), np.frombuffer(separator.encode(), np.uint8)
     text, cell_ends, row_ends, lines, unclosed, used = split_cells(array, mark, final)
-    rows = Rows.of(_as_cells(text, cell_ends), row_ends, lines[:-1] + line, unclosed)
+    cells = _as_cells(text, cell_ends)
+    if b'="' in data:
+        cells = pc.replace_substring_regex(cells, _TEXT_FORMULA, r"\1")
+    rows = Rows.of(cells, row_ends, lines[:-1] + line, unclosed)
     return rows, used, line + int(lines[-1])
 
 

@@ -9,8 +9,7 @@ from itertools import chain
 import numpy as np
 
 from privann.readers.description import Decoding, SampleMisledError
-from privann.readers.options import option
-from privann.support.errors import BadValueError, printable
+from privann.support.errors import BadValueError, option, printable
 from privann.support.files import marked_encoding
 from privann.support.limits import MAX_LINE_BYTES
 

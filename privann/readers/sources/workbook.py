@@ -17,7 +17,7 @@ from openpyxl.xml.functions import iterparse
 
 from privann.readers.sources.packing import check_expansion
 from privann.readers.sources.rows import NO_RESULT, NOT_TEXT, Rows
-from privann.sets.batch import offsets_of
+from privann.support.arrays import offsets_of
 from privann.support.errors import BadValueError, PrivannError
 from privann.support.limits import MAX_SHEET_ROWS
 

@@ -10,8 +10,8 @@ from privann.schemes.scheme import Scheme, Sketches, mechanism_of
 from privann.search.neighbors import Neighbors
 from privann.search.reranking.candidates import CERTAIN, Candidates, Chances
 from privann.search.reranking.shortlist import Shortlist
-from privann.sets.batch import offsets_of
 from privann.sets.ids import Ids
+from privann.support.arrays import offsets_of
 from privann.support.threads import spans
 
 if TYPE_CHECKING:

@@ -1,22 +1,124 @@
-"""Telling a column of lists, such as 11|12, from one of items with marks in them."""
+"""Cells that hold several items, as people join them and as programs print lists.
 
+They are split only when the caller names the separator. Without one, plain lists are refused.
+"""
+
+import ast
+import json
 import re
+import warnings
 from collections import defaultdict
+from contextlib import suppress
+from functools import cache
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from privann.readers.detect.sample import all_match
-from privann.readers.options import SPACES, option, spelt
-from privann.readers.sources.printed_lists import CONSTRUCTORS
-from privann.sets.tokens import matching, text_buffers
-from privann.support.errors import BadValueError
+from privann.sets.separators import PADDING, SPACES, spelt
+from privann.sets.tokens import Fault, all_match, matching, text_buffers
+from privann.support.arrays import offsets_of
+from privann.support.errors import BadValueError, option
+
+# The word before the bracket in R, Python, NumPy, PyTorch, Scala (and so Spark) and SQL.
+_CONSTRUCTORS = (
+    "c|set|frozenset|list|array|tensor|dict_keys|"
+    "List|Set|Seq|Vector|Array|ArraySeq|ArrayBuffer|WrappedArray|ARRAY"
+)
+# {"a": 5}, Map(a -> 5), [(1, 5), (2, 3)] or [{"id": 1}]: no separator gets the items out of these.
+_NESTED = (
+    r"""(?s)^(\{\s*("[^"]*"\s*:|'[^']*'\s*:|[0-9]+: |[^,]* -> ).*\}|Map\(.* -> .*\)"""
+    r"""|(Counter|OrderedDict)\([{[].*\)|[[({]\s*(Row)?[[({][^])}]*[,:=].*[])}]\s*[])}])$"""
+)
+_NESTED_CAUSE = (
+    "a cell holds keys with values, or lists within a list; write one user, item and value a line"
+)
+_TEXT = pa.large_string()
+_CLOSING = {"[": "]", "(": ")", "{": "}"}
+_QUOTED = r"""(?:"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')"""
+_PLAIN_LIST = r"""^(\[[^][(){}'"]*\]|\([^][(){}'"]*\)|\{[^][(){}'"]*\})$"""
+_INTRICATE = rf"""['"]|^({_CONSTRUCTORS}|character|integer)?[[({{]"""
+_CALL = re.compile(rf"(?s)(?:{_CONSTRUCTORS})(\(.*\)|\[.*\])")
+_DTYPE = re.compile(r",\s*dtype=[^,]*$")
+_SCALAR = re.compile(r"(?s)np\.(?:u?int|float|str_)\d*\((.*)\)")  # as NumPy prints one in a list
+_ELIDED = r"^\w*[[({].*[ ,]\.\.\.[ ,].*[])}]$"
 
 _MARKS = ("|", ";", ",", "\t", "\n", SPACES)
 _RARE_MARKS = ("::", "+", "/", "^", "~", "•", "·", "、", "，")
 _MARKS_OF_NUMBERS = ("::", ":", "/", "+", "^", "#", "&", "_")
-_BRACKETED = rf"(?s)^({CONSTRUCTORS}|Map|Counter)?(\[.*\]|\(.*\)|\{{.*\}})$|^$"
+_BRACKETED = rf"(?s)^({_CONSTRUCTORS}|Map|Counter)?(\[.*\]|\(.*\)|\{{.*\}})$|^$"
 _CODE = r"[A-Za-z_#-]*[0-9][A-Za-z0-9_.-]*"
 _INSPECTED = 1000
+
+
+def split_items(cells: pa.Array, separator: str) -> tuple[pa.Array, NDArray[np.int64], Fault]:
+    """The items of all cells end to end, how many each cell has, and those that hide some."""
+    cells = pc.utf8_trim(cells.cast(_TEXT).fill_null(""), PADDING)
+    plain = matching(cells, _PLAIN_LIST)
+    intricate = matching(cells, _INTRICATE) & ~plain
+    elided = matching(cells, f"(?s){_ELIDED}")
+    nested = matching(cells, _NESTED)
+    bare = pc.if_else(plain, pc.utf8_slice_codeunits(cells, 1, -1), cells) if plain.any() else cells
+    if separator == SPACES:
+        lists = pc.utf8_split_whitespace(bare)
+    else:
+        lists = pc.split_pattern(bare, separator)
+    if intricate.any():
+        parsed = [_items_of(cell, separator) for cell in cells.filter(intricate).to_pylist()]
+        index = np.arange(len(cells))
+        index[intricate] = len(cells) + np.arange(len(parsed))
+        lists = pa.concat_arrays([lists, pa.array(parsed, lists.type)]).take(index)
+    items = pc.utf8_trim(lists.flatten(), PADDING)
+    filled = np.diff(text_buffers(items)[1]) > 0
+    bounds = offsets_of(pc.list_value_length(lists).to_numpy())
+    cut_short = "the list was printed with ... in place of some items"
+    fault = Fault(elided | nested, lambda row: _NESTED_CAUSE if nested[row] else cut_short)
+    return items.filter(filled), np.diff(offsets_of(filled)[bounds]), fault
+
+
+@cache
+def _item_pattern(separator: str) -> re.Pattern[str]:
+    mark = r"\s+" if separator == SPACES else re.escape(separator)
+    indent = r"\s*+" if separator.strip() else " *+"  # NumPy wraps a long list
+    quoted = rf"{indent}(?:({_QUOTED})|np\.str_\(({_QUOTED})\))\s*?"
+    return re.compile(rf"(?s)(?:{quoted}|(.*?))(?:{mark}|\Z)")
+
+
+def _items_of(cell: str, separator: str) -> list[str]:
+    if cell in ("character(0)", "integer(0)"):
+        return []
+    if call := _CALL.fullmatch(cell):
+        cell = _DTYPE.sub("", _unbracketed(call[1]))
+    items = []
+    for quoted, in_call, plain in _item_pattern(separator).findall(_unbracketed(cell)):
+        if quoted or in_call:
+            items.append(_unquoted(quoted or in_call))
+        else:
+            scalar = _SCALAR.fullmatch(plain.strip())
+            items.append(scalar[1] if scalar else plain)
+    return items
+
+
+def _unbracketed(cell: str) -> str:
+    """Without the brackets round it. In "(500) Days|Up (2009)" they are not round it."""
+    closing = _CLOSING.get(cell[:1])
+    if closing is None or not cell.endswith(closing):
+        return cell
+    depth = 0
+    for piece in re.findall(rf"(?s)(?<!\w){_QUOTED}|[][(){{}}]", cell[1:-1]):
+        depth += (piece == cell[0]) - (piece == closing)
+        if depth < 0:
+            return cell
+    return cell[1:-1]
+
+
+def _unquoted(item: str) -> str:
+    if "\\" in item:
+        for parse in (json.loads, ast.literal_eval):
+            with suppress(ValueError, SyntaxError), warnings.catch_warnings(action="ignore"):
+                return parse(item).encode().decode()  # which fails for a lone surrogate
+    return item[1:-1]
 
 
 def refuse_lists(items: pa.Array, one_row_each: bool, is_plural: bool = False) -> None:

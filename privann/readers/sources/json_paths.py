@@ -1,0 +1,98 @@
+"""Paths into JSON records, such as track.name. One that passes through lists gives many rows."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from privann.readers.names import named
+from privann.support.errors import BadValueError, quoted
+
+ABSENT = object()
+NO_ELEMENT = object()  # at the end of a path that meets an empty list
+
+_DEEPEST_LISTED = 6
+
+Record = dict[str, Any]
+
+
+def _step(record: Record, path: str) -> tuple[str | None, str]:
+    """The key at which a path enters a record, if any, and the rest of the path."""
+    if path in record:
+        return path, ""
+    outer, dot, inner = path.partition(".")
+    if dot and outer in record and isinstance(record[outer], dict | list | None):
+        return outer, inner
+    keys = list(record)
+    found = named(keys, path)
+    return keys[found[0]] if len(found) == 1 else None, ""
+
+
+def field(record: Record, path: str) -> Any:
+    """The value under a key, under one spelt much like it, or at a path through objects."""
+    key, rest = _step(record, path)
+    if key is None or (rest and not isinstance(record[key], dict)):
+        return ABSENT
+    return field(record[key], rest) if rest else record[key]
+
+
+def crosses_list(record: Record, path: str) -> bool:
+    key, rest = _step(record, path)
+    inner = record[key] if key is not None and rest else None
+    return isinstance(inner, list) or (isinstance(inner, dict) and crosses_list(inner, rest))
+
+
+def rows_of(record: Record, paths: Sequence[str]) -> list[Record]:
+    """A flat record for each element of the lists on the paths, which must lie one in another."""
+    return _rows(record, {path: path for path in paths})[0]
+
+
+def _rows(value: Any, rests: dict[str, str]) -> tuple[list[Record], bool]:
+    """The rows below a value, and whether a list was met. ``rests`` is what is left of each path."""
+    if isinstance(value, list):
+        rows = [row for element in value for row in _rows(element, rests)[0]]
+        return rows or [dict.fromkeys(rests, NO_ELEMENT)], True
+    shared = {path: value for path, rest in rests.items() if not rest or value is None}
+    branches: dict[str, dict[str, str]] = {}
+    for path, rest in rests.items():
+        if rest and isinstance(value, dict):
+            key, inner = _step(value, rest)
+            if key is not None:
+                branches.setdefault(key, {})[path] = inner
+    rows, listed = [{}], None
+    for key, below in branches.items():
+        found, is_list = _rows(value[key], below)
+        if is_list and listed is not None:
+            raise BadValueError(
+                f"the paths go through the lists {quoted(listed)} and {quoted(key)}, whose "
+                f"elements do not belong together; choose paths along one of them"
+            )
+        if is_list:
+            rows, listed = found, key
+        else:
+            shared |= found[0]
+    return [shared | row for row in rows], listed is not None
+
+
+def common_paths(records: list[Record], above: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """The paths that most records have, with the values at their ends.
+
+    A key that few objects share may be an item, and is left out.
+    """
+    counts = Counter(key for record in records for key in list(record)[:100])
+    for key, count in counts.items():
+        values = list(_elements([record[key] for record in records if key in record]))
+        objects = [value for value in values if isinstance(value, dict)]
+        if 2 * count <= len(records) or (len(records) == 1 and len(objects) < 2):
+            continue
+        if objects and above.count(".") < _DEEPEST_LISTED:
+            yield from common_paths(objects, f"{above}{key}.")
+        else:
+            yield above + key, values
+
+
+def _elements(value: Any) -> Iterator[Any]:
+    if isinstance(value, list):
+        for element in value:
+            yield from _elements(element)
+    else:
+        yield value

@@ -1,0 +1,196 @@
+"""Which rows of a log count, and which of a user's items stay. Files and data frames share this."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from privann.sets.kernels import drop_repeats, sum_repeats
+from privann.sets.pairs import grouped
+from privann.sets.tokens import Tokens
+from privann.support import checks
+from privann.support.arrays import offsets_of
+from privann.support.errors import BadTypeError, BadValueError, option, quoted
+
+Aggregate = Literal["max", "count", "sum"]
+Column = str | int
+Where = Mapping[Any, Any]
+Conditions = dict[Column, tuple[str, ...]]  # the values that each column may have, as text
+
+ITEM_JOINT = "\x1f"  # between the parts of an item from several columns
+
+_WHOLE_FLOAT = re.compile(r"(-?[0-9]+)\.0+")
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Keeps each user's items of high value. An item's value is the ``aggregate`` of its rows.
+
+    A row changes the value of one item alone. So one row more or less changes one item under
+    ``min_value``, and under ``top`` lets at most one item in and one out.
+    """
+
+    min_value: float | None = None
+    top: int | None = None
+    aggregate: Aggregate = "max"
+
+    @classmethod
+    def of(cls, min_value: Any, top: Any, aggregate: Any) -> "Cut":
+        cut = cls(
+            None if min_value is None else checks.real("min_value", min_value),
+            None if top is None else checks.integer("top", top, 1, 1 << 62),
+            checks.choice("aggregate", "max" if aggregate is None else aggregate, _AGGREGATES),
+        )
+        if cut.aggregate != "max" and not cut.applies:
+            raise needs_cut("aggregate")
+        return cut
+
+    @property
+    def applies(self) -> bool:
+        return self.min_value is not None or self.top is not None
+
+    @property
+    def reads_values(self) -> bool:
+        return self.applies and self.aggregate != "count"
+
+    def refuse_value_column(self) -> None:
+        """For a caller who has named one."""
+        if self.aggregate == "count":
+            raise BadValueError(
+                f"counting rows takes no {option('value_column')}; leave it out, or add up that "
+                f'column with the aggregate "sum"'
+            )
+        if not self.applies:
+            raise needs_cut("value_column")
+
+    def apply(
+        self,
+        users: int,
+        owners: NDArray[np.int32],
+        keys: NDArray[np.int64],
+        values: NDArray[np.floating[Any]] | None,
+    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """From rows to the offsets and keys of sets. Of equal values, the earlier row wins."""
+        if self.aggregate != "max":
+            owners, keys, values = _summed(users, owners, keys, values)
+        if values is not None and self.applies:
+            kept = np.arange(len(values))
+            if self.min_value is not None:
+                with np.errstate(over="ignore"):  # the bound is rounded as the values were
+                    kept = kept[values >= self.min_value]
+            if self.top is not None:
+                kept = kept[np.argsort(-values[kept], kind="stable")]
+            owners, keys = owners[kept], keys[kept]
+        starts, keys = grouped(owners, keys, users)
+        starts = drop_repeats(starts, keys)
+        if self.top is None:
+            return starts, keys[: starts[-1]]
+        sizes = np.minimum(np.diff(starts), self.top)
+        offsets = offsets_of(sizes)
+        return offsets, keys[np.repeat(starts[:-1] - offsets[:-1], sizes) + np.arange(offsets[-1])]
+
+
+_AGGREGATES = get_args(Aggregate)
+
+
+def needs_cut(name: str) -> BadValueError:
+    return BadValueError(
+        f"{option(name)} has no effect without {option('min_value')} or {option('top')}; add one "
+        f"of them or leave it out"
+    )
+
+
+def _summed(
+    users: int, owners: NDArray[np.int32], keys: NDArray[np.int64], values: NDArray[Any] | None
+) -> tuple[NDArray[np.int32], NDArray[np.int64], NDArray[np.float64]]:
+    """One row for each user and item, with the sum of its values, or else the number of rows."""
+    offsets, keys = grouped(owners, keys, users)
+    if values is None:
+        sums = np.ones(len(keys))
+    else:
+        sums = grouped(owners, values.astype(np.float64).view(np.int64), users)[1].view(np.float64)
+    offsets = sum_repeats(offsets, keys, sums)
+    owners = np.repeat(np.arange(users, dtype=np.int32), np.diff(offsets))
+    sums = sums[: offsets[-1]]
+    # Else 0.1 + 0.7 would fall short of a min_value of 0.8.
+    ordinary = (np.abs(sums) > 1e-3) & (np.abs(sums) < 1e6)
+    sums[ordinary] = sums[ordinary].round(9)
+    return owners, keys[: offsets[-1]], sums
+
+
+def conditions_of(where: Where | None) -> Conditions:
+    if where is None:
+        return {}
+    wrong = BadTypeError(
+        'where must map a column to text, a number, or a list of those, as in {"action": "buy"}'
+    )
+    if not isinstance(where, Mapping):
+        raise wrong
+    conditions = {}
+    for column, wanted in where.items():
+        is_single = isinstance(wanted, str | bytes) or not np.iterable(wanted)
+        values = [wanted] if is_single else list(wanted)
+        if not values or not isinstance(column, str | numbers.Integral) or isinstance(column, bool):
+            raise wrong
+        if not all(isinstance(value, str | numbers.Real | np.bool_ | None) for value in values):
+            raise wrong
+        conditions[column if isinstance(column, str) else int(column)] = tuple(map(_plain, values))
+    return conditions
+
+
+def _plain(value: object) -> str:
+    """One spelling for what is the same value in text, JSON and typed columns."""
+    text = "" if value is None else str(value).encode(errors="replace").decode()
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    if whole := _WHOLE_FLOAT.fullmatch(text):
+        return whole[1]
+    return unicodedata.normalize("NFC", text) if len(text) < 1000 else text
+
+
+def rows_with(cells: pa.Array, values: Sequence[str]) -> NDArray[np.bool_]:
+    """Which cells have one of the values."""
+    if pa.types.is_nested(cells.type):
+        raise BadTypeError(f"{option('where')} takes a column of single values, not of lists")
+    if pa.types.is_floating(cells.type) or pa.types.is_string_view(cells.type):
+        cells = cells.cast(pa.large_string())
+    coded = cells.dictionary_encode()
+    texts = coded.dictionary.cast(pa.large_string()).fill_null("")
+    if len(texts) > 1000:  # so only those that may have another spelling go through Python
+        found = pc.is_in(texts, pa.array(values, texts.type)).to_numpy(zero_copy_only=False)
+        odd = pc.match_substring_regex(texts, r"(?i)[^\x00-\x7f]|\.0+$|^(true|false)$")
+        doubtful = np.flatnonzero(odd.to_numpy(zero_copy_only=False))
+    else:
+        found, doubtful = np.zeros(len(texts), bool), np.arange(len(texts))
+    wanted = set(values)
+    found[doubtful] = [_plain(text) in wanted for text in texts.take(doubtful).to_pylist()]
+    index = coded.indices.cast(pa.int64()).fill_null(len(texts)).to_numpy()
+    matched: NDArray[np.bool_] = np.append(found, "" in wanted)[index]
+    return matched
+
+
+def no_row_matches(conditions: Conditions) -> BadValueError:
+    said = " and ".join(
+        f"{' or '.join(map(quoted, values))} in the column {quoted(column)}"
+        for column, values in conditions.items()
+    )
+    return BadValueError(f"no row has {said}; check the values of where (--where), and their case")
+
+
+def joined_tokens(parts: Sequence[Tokens]) -> Tokens:
+    """One item from several columns. It has the first flaw of its parts."""
+    if len(parts) == 1:
+        return parts[0]
+    flaws = np.zeros(len(parts[0].index), np.uint8)
+    for part in reversed(parts):
+        flaws = np.where(part.flaws, part.flaws, flaws)
+    columns = [part.cells() for part in parts]
+    texts = pc.binary_join_element_wise(*columns, pa.scalar(ITEM_JOINT, pa.large_string()))
+    return Tokens.of(texts, "item", flaws)
