@@ -47,7 +47,7 @@ class InputOptions:
     item_column: Annotated[
         list[str] | None,
         _flag(
-            "The column of the item, or a path into JSON. Repeat it for an item of several columns.",
+            "The column of the item, or a path into JSON. Repeat it to join several columns.",
             metavar="COLUMN",
         ),
     ] = None
@@ -112,7 +112,8 @@ class InputOptions:
             if not equals or not column:
                 raise BadValueError("--where takes a column, = and a value, as in action=buy")
             where.setdefault(column, []).append(value)
-        return read_described(paths, Options(**asdict(self) | {"where": where} | more))
+        keywords: dict[str, Any] = asdict(self) | {"where": where} | more
+        return read_described(paths, Options(**keywords))
 
     def read(self, paths: "Paths") -> "Sets":
         return self.reported(paths).sets

@@ -31,7 +31,9 @@ def query(
         list[str] | None, Option("--id", help="An indexed user; may be repeated.")
     ] = None,
     sketches: Annotated[Path | None, Option(help="Query with the sketches in this file.")] = None,
-    sets: Annotated[Path | None, Option(help="Query with raw sets, without noise.")] = None,
+    sets: Annotated[
+        list[Path] | None, Option(help="Query with raw sets, without noise. Repeat it for parts.")
+    ] = None,
     everyone: Annotated[bool, Option("--all", help="Query with every indexed user.")] = False,
     k: Annotated[
         int | None, Option("-k", "--k", help="Results a query: 10, or all with --min-score.")

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress, pairwise
 from typing import cast
 
 import numpy as np
@@ -112,9 +113,7 @@ class Rounds:
         set_bits = np.array([int.from_bytes(history.sketch).bit_count() for history in histories])
         due = self.timing.due(counts, self.threshold(set_bits, calls) + secrets, source)
         if due.any():
-            drawing = [histories[row] for row in np.flatnonzero(due)]
-            in_round = _kept(sets, unsketched)[due]
-            self._draw(drawing, in_round, salt, source)
+            self._draw(list(compress(histories, due)), _kept(sets, unsketched)[due], salt, source)
         return due
 
     def _draw(self, histories: list[History], items: Sets, salt: bytes, noise: NoiseSource) -> None:
@@ -170,4 +169,4 @@ def _runs(keys: NDArray[np.uint64], sets: Sets, chosen: NDArray[np.bool_]) -> li
     """The chosen keys of each user."""
     ends = (offsets_of(chosen)[sets.offsets] * _KEY.itemsize).tolist()
     joined = keys[chosen].tobytes()
-    return [joined[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+    return [joined[start:end] for start, end in pairwise(ends)]

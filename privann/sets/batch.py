@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.sets.ids import Ids
+from privann.support.arrays import offsets_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -40,7 +40,7 @@ test("a shortlist may be empty, but a MinHash query may not", async () => {
 
 test("a shortlist gives no way to sketch by its scheme, which has passed no cap", async () => {
   const loaded = await loadShortlist(JSON.stringify(vectors.shortlists[0].shortlist));
-  assert.deepEqual(Object.keys(loaded), ["rerank"]);
+  assert.deepEqual(Object.keys(loaded), ["rerank", "recommend"]);
 });
 
 test("a damaged shortlist is refused", async () => {

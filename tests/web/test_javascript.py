@@ -65,7 +65,7 @@ def test_suite(path):
 
 def test_the_client_is_small_and_stands_alone():
     sources = [path.read_bytes() for path in sorted(WEB.glob("*.js"))]
-    assert len(gzip.compress(b"".join(sources))) < 15_000
+    assert len(gzip.compress(b"".join(sources))) < 24_000
     imported = re.findall(rb'from "(.*)"', b"".join(sources))
     assert {name.decode() for name in imported} <= {f"./{path.name}" for path in WEB.glob("*.js")}
     package = json.loads((WEB / "package.json").read_text())

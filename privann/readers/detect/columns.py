@@ -80,7 +80,7 @@ class Columns:
 
         def is_measure(position: int) -> bool:
             cells = self.cells(position)
-            is_amount = is_detail(self.names[position]) or matching(cells, _FRACTION).any()
+            is_amount = is_detail(self.names[position]) or bool(matching(cells, _FRACTION).any())
             return all_match(cells, f"{DATE}|^$") or (
                 is_amount and all_match(cells, f"{NUMBER}|^$")
             )
@@ -153,7 +153,8 @@ class Columns:
         if not free:
             remedy = "pairs need one"
             if word == "value":
-                remedy = f"{option('min_value')} and {option('top')} need one, unless the aggregate is count"
+                remedy = f"{option('min_value')} and {option('top')} need one, "
+                remedy += "unless they count rows (--aggregate count)"
             raise BadValueError(f"there is no column for the {word} ({self.listing()}); {remedy}")
         if word == "item":
             raise self.unclear_item(options, user)

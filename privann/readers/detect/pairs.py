@@ -90,10 +90,10 @@ def with_typed_columns(
     lists = columns.having(items, lists) or lists
     if len(lists) > 1:
         raise columns.unclear_item(options)
-    if given is None and options.user is not None and columns.may_be_items(others):
-        # In one person's log, a list is as likely to describe the item as to hold the items.
-        if not columns.having(items, lists) or lists[0] in recurring:
-            raise columns.unclear_item(options)
+    # In one person's log, a list is as likely to describe the item as to hold the items.
+    is_log = given is None and options.user is not None and columns.may_be_items(others)
+    if is_log and (not columns.having(items, lists) or lists[0] in recurring):
+        raise columns.unclear_item(options)
     options.refuse("a column of lists", "item_separator")
     options.refuse_values("a column of lists")
     options.require_single("a column of lists")

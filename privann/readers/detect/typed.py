@@ -177,7 +177,7 @@ def _with_records(
     certain = all(field(records[0], name) is not ABSENT for name in names)
     for role, key in asked:
         if all(field(record, key) is ABSENT for record in records):
-            known = tuple([*names, *_nested(sample)])
+            known = (*names, *_nested(sample))
             listing = Columns(known, certain, pa.array).listing()
             shown = f" ({listing})" if certain else ""
             raise BadValueError(

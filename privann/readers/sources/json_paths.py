@@ -47,7 +47,7 @@ def rows_of(record: Record, paths: Sequence[str]) -> list[Record]:
 
 
 def _rows(value: Any, rests: dict[str, str]) -> tuple[list[Record], bool]:
-    """The rows below a value, and whether a list was met. ``rests`` is what is left of each path."""
+    """The rows below a value, and whether a list was met. ``rests`` has each path's remainder."""
     if isinstance(value, list):
         rows = [row for element in value for row in _rows(element, rests)[0]]
         return rows or [dict.fromkeys(rests, NO_ELEMENT)], True

@@ -52,7 +52,7 @@ def matrix_columns(description: Description) -> list[str]:
 
 
 class ParquetTable:
-    """An open Parquet file, which takes ``size`` bytes on disk, or is one of ``parts`` in so many."""
+    """An open Parquet file. It is one of ``parts`` that take ``size`` bytes on disk together."""
 
     def __init__(self, file: BinaryIO, size: int, advance: Advance | None, parts: int) -> None:
         import pyarrow.parquet as pq

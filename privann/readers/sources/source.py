@@ -1,4 +1,4 @@
-"""What the caller names: a file, or files, folders and zip archives that hold parts of one table."""
+"""What the caller names: a file, or the files, folders and zip archives of one table."""
 
 import os
 import re

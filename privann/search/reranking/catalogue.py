@@ -74,7 +74,7 @@ class Catalogue:
                 f"the item {quoted(repeated)} is in the catalogue twice; give each one popularity"
             )
         order = np.argsort(-popularity, kind="stable")[: np.count_nonzero(popularity)]
-        whole = all(isinstance(item, numbers.Integral) and abs(item) < 1 << 63 for item in items)
+        whole = all(not isinstance(item, str) and abs(int(item)) < 1 << 63 for item in items)
         self._items = np.array(items, np.int64 if whole else object)[order]
         self._keys = keys[order]
         self._popularity = popularity[order] / popularity.max()
