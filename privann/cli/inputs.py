@@ -58,17 +58,6 @@ class InputOptions:
     top: Annotated[int | None, _flag("Keep each user's N items of highest value.", metavar="N")] = (
         None
     )
-    aggregate: Annotated[
-        str | None,
-        _flag("The value of a repeated item: max (the default), count or sum.", metavar="NAME"),
-    ] = None
-    where: Annotated[
-        list[str] | None,
-        _flag("Keep the rows with this value. Repeat it for more.", metavar="COLUMN=VALUE"),
-    ] = None
-    members: Annotated[
-        str | None, _flag("The parts of a zip archive or a folder to read.", metavar="PATTERN")
-    ] = None
     encoding: Annotated[str | None, _flag("The encoding, such as cp1250.", metavar="NAME")] = None
     separator: Annotated[
         str | None, _flag("What divides cells: the characters, tab, space or none.", metavar="TEXT")
@@ -91,6 +80,16 @@ class InputOptions:
         str | None,
         _flag("What divides the items in a cell: the characters, space or none.", metavar="TEXT"),
     ] = None
+    aggregate: Annotated[
+        str, _flag("The value of a repeated item: max, count or sum.", metavar="NAME")
+    ] = "max"
+    where: Annotated[
+        list[str] | None,
+        _flag("Keep the rows with this value. Repeat it for more.", metavar="COLUMN=VALUE"),
+    ] = None
+    members: Annotated[
+        str | None, _flag("The parts of a zip archive or a folder to read.", metavar="PATTERN")
+    ] = None
 
     @property
     def given(self) -> list[str]:
@@ -98,7 +97,7 @@ class InputOptions:
         return [
             flag(f"no_{field.name}" if value is False else field.name)
             for field in fields(self)
-            if (value := getattr(self, field.name)) is not field.default
+            if (value := getattr(self, field.name)) != field.default
         ]
 
     def describe(self, paths: "Paths", **more: Any) -> "Reading":

@@ -143,6 +143,8 @@ class Ledger:
             PrivannError: if an id is repeated or is neither an integer nor text.
 
         Example:
+            >>> ledger = privann.Ledger(":memory:", scheme)
+            >>> _ = ledger.update({"ann": range(200)})
             >>> ledger.sketches().ids.tolist()
             ['ann']
         """
@@ -168,7 +170,7 @@ class Ledger:
         """Let go of the file. Everything is on disk already.
 
         Example:
-            >>> ledger.close()
+            >>> privann.Ledger(":memory:", scheme).close()
         """
         with self._lock:
             self._file.close()

@@ -41,7 +41,7 @@ def test_info_shows_the_evidence_and_flags_that_leave_no_guess(saved, capsys):
 
 
 def test_reading_follows_a_description_whatever_the_file_looks_like(saved, same):
-    with opened(saved("user,item\nann,tea\nann,jam\n")) as source:
+    with opened([saved("user,item\nann,tea\nann,jam\n")], None) as source:
         description = detect(source, Options())
         swapped = dataclasses.replace(description, user_column=1, item_column=0, header=())
         same(follow(source, swapped).sets, {"item": ["user"], "tea": ["ann"], "jam": ["ann"]})

@@ -115,7 +115,7 @@ REVIEWS = [{"id": n, "user_id": 7, "movie_id": n + 10, "tags": ["Secret"]} for n
             "lists within a list",
         ),
         ('{"7": "Secret|b", "8": "c"}', {"item_separator": "|"}, "object of single values"),
-        (json.dumps(REVIEWS), {}, '"tags" may not be the items.*--item-column'),
+        (json.dumps(REVIEWS), {}, "not clear which column holds the item"),
     ],
     ids=lambda value: ascii(value)[:30],
 )

@@ -136,7 +136,7 @@ def test_parquet_with_delta_encoded_text(read, same, encoding):
 def test_a_parquet_dictionary_is_gone_through_a_bounded_number_of_times():
     def entries(rows):
         content = parquet({"items": [["long" * 999], *([f"item {n}"] for n in range(rows))]})
-        blocks = ParquetTable(io.BytesIO(content), len(content), None).blocks(["items"])
+        blocks = ParquetTable(io.BytesIO(content), len(content), None, 1).blocks(["items"])
         return sum(len(lists.values.dictionary) for (lists,) in blocks)
 
     assert entries(200_000) <= 4 * 200_000
@@ -225,7 +225,7 @@ REFUSED = {
     "row 2: the list of items is null": (parquet({"id": [1, 2], "items": [[1], None]}), {}),
     'row 2: the id "1" is repeated': (parquet({"id": [1, 1], "items": [[1], [2]]}), {}),
     "not apply to a column of lists": (parquet({"id": [1], "items": [[1]]}), {"top": 1}),
-    "several columns hold lists": (parquet({"id": [1], "a": [[1]], "b": [[2]]}), {}),
+    "not clear which column holds the item": (parquet({"id": [1], "a": [[1]], "b": [[2]]}), {}),
     "the layout is not lines": (parquet(PAIRS), {"layout": "lines"}),
     "not apply to a Parquet file": (parquet(PAIRS), {"header": True}),
     "not a readable Parquet file": (parquet(PAIRS)[:-9], {}),

@@ -36,7 +36,7 @@ JSON = '{"id": 1, "items": ["Secret"]}\n'
         ("Spring sales\n1 2 3\n4 5\n", BASKETS, "line 1 may be a header"),
         ("a1,Secret\nuser,item\nz1,b\n", {}, "line 2 looks like a header.*--skip-lines 1"),
         ("0,7,1\n1,7,2\n2,8,1\n", {"layout": "pairs"}, "counts the rows.*--user-column"),
-        ("7,2020-01-02,Secret\n7,2020-01-03,b\n", {}, "column 1 holds dates.*--item-column"),
+        ("7,2020-01-02,Secret\n7,2020-01-03,b\n", {}, "not clear which column holds the item"),
         ("ann Secret b\nbob c d\n", {}, "an id or an item"),
         ("1\t2,3\n2\t3\n3\t4\n", LINES, "--item-separator ,"),
         (PAIRS + "Total,2,9\n", {}, "line 4: it looks like a row of totals"),
@@ -155,7 +155,7 @@ def test_a_skipped_basket_keeps_its_number(read, same):
 
 def test_a_header_known_only_by_its_shape_is_not_shown(saved):
     description = read_described(
-        saved("ann,Secret,good\n1,2,3\n1,4,5\n4,2,1\n"), Options()
+        saved("ann,Secret,good\n1,2,3\n1,4,5\n4,2,1\n"), Options(item_column=1)
     ).description
     assert "header line 1" in map(str, description.findings)
     assert "Secret" not in f"{description.findings} {description.flags()} {description.id_warning}"

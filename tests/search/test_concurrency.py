@@ -157,5 +157,6 @@ print(outer(), len(outer.stats.cache_hits))
         return run_python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
 
     assert [result_and_hits(value) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
-    next(tmp_path.rglob("*.nbi")).write_bytes(b"")
+    for cache_index in tmp_path.rglob("*.nbi"):
+        cache_index.write_bytes(b"")
     assert [result_and_hits(2) for _ in range(2)] == ["2 0", "2 1"]

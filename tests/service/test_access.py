@@ -21,8 +21,9 @@ GUARDED = [
     ("GET", "/v1/neighbors?id=ann"),
     ("GET", "/v1/shortlist?id=ann"),
     ("GET", "/v1/export"),
+    ("GET", "/metrics"),
 ]
-OPEN = ["/healthz", "/v1/scheme", "/v1/client/{name}.js"]
+OPEN = ["/healthz", "/readyz", "/v1/scheme", "/v1/client/{name}.js"]
 LATER = int(time.time()) + 3600
 
 

@@ -52,7 +52,7 @@ def test_after_many_changes_the_bytes_hold_exactly_the_present_reports(data, exp
     present, sent = {}, set()
     with Service(SCHEME, data, prior=False) as service:
         for _ in range(150):
-            rows = random.choice(len(names), random.integers(1, 60), Put())
+            rows = random.choice(len(names), random.integers(1, 60), replace=False)
             if random.random() < 0.3:
                 leaving = [names[row] for row in rows]
                 count = sum(present.pop(str(user), None) is not None for user in leaving)

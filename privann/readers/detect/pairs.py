@@ -24,7 +24,8 @@ def with_pairs(description: Description, columns: Columns, options: Options) -> 
     chosen = columns.choose(options)
     user, item = chosen.get("user_column"), chosen["item_column"]
     items = columns.cells(item)
-    if options.item_column is None and len(items) and all_match(items, f"^{NESTED_CELL}?$"):
+    is_nested = matching(items, f"^{NESTED_CELL}$").any() and all_match(items, f"^{NESTED_CELL}?$")
+    if options.item_column is None and is_nested:
         raise columns.unclear_item(options, user)
     if options.item_separator is None and not options.more_items:
         said_pairs = options.layout == "pairs" and description.is_table_of_cells

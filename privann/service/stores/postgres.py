@@ -30,7 +30,7 @@ try:
     from psycopg.conninfo import conninfo_to_dict
 except ImportError:
     raise MissingPackageError(
-        'PostgreSQL needs the driver psycopg; in a clone of privann, run `pip install ".[postgres]"`'
+        'PostgreSQL needs psycopg; in a clone of privann, run `pip install ".[postgres]"`'
     ) from None
 
 FORMAT_VERSION = 1
