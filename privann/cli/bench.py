@@ -15,8 +15,11 @@ from privann.support import checks
 from privann.support.errors import BadValueError, plural
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from privann import Sets
 
+_REPLAYED_SIZE = 20
 _MEASURES = (
     "R@k: the share of all users whose top k hold their true nearest neighbour. Approx: how "
     "similar the top 10 are, as a share of the true ten. recall@{k}: the share of the top {k} that "
@@ -42,6 +45,10 @@ def _measuring(text: str, *names: str) -> Any:
     return Option(*names, help=text, rich_help_panel="Measuring")
 
 
+def _growing(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Sets that grow", show_default=False)
+
+
 @with_input_options
 def bench(
     files: Annotated[
@@ -51,7 +58,11 @@ def bench(
     mechanism: list[str] | None,
     keywords: dict[str, list[Any]],
     min_size: Annotated[
-        int | None, _scheme("Leave out smaller sets, and protect this size. Default: the smallest.")
+        int | None,
+        _scheme(
+            "Leave out smaller sets, and protect this size. "
+            "Default: the smallest, or 20 in a replay."
+        ),
     ] = None,
     query_by: Annotated[
         list[str] | None,
@@ -69,6 +80,15 @@ def bench(
     runs: Annotated[int, _measuring("Fresh seeds for each scheme.")] = 6,
     seed: Annotated[int | None, _measuring("Makes the benchmark repeatable.")] = None,
     threads: Annotated[int | None, _measuring("Default: all cores.")] = None,
+    time_column: Annotated[
+        str | None,
+        _growing("Replay a log by this column of dates or Unix times, through a ledger."),
+    ] = None,
+    every: Annotated[int | None, _growing("The days between calls. Default: 7.")] = None,
+    timing_epsilon: Annotated[float | None, _growing("It adds to --epsilon. Default: 0.3.")] = None,
+    days: Annotated[
+        list[int] | None, _growing("A day to measure, from 0; repeat it. Default: eight.", "--day")
+    ] = None,
     plot: Annotated[Path | None, Option(help="Draw R@10 into a .png, .svg or .pdf file.")] = None,
     form: FormatOption = Format.table,
     force: Force = False,
@@ -79,9 +99,11 @@ def bench(
     from privann.evaluation import GroundTruth, benchmark, report
     from privann.evaluation.settings import chosen_mechanisms, scheme_grid
     from privann.evaluation.trials import QUERY_KINDS
+    from privann.privacy.timing import DEFAULT_EPSILON
     from privann.search.request import RANKS
+    from privann.support.threads import thread_count
 
-    kinds = chosen_mechanisms(mechanism or [], keywords)
+    kinds = chosen_mechanisms(mechanism or (["bloom"] if time_column else []), keywords)
     kinds_of_query = [
         checks.choice("--query-by", way, QUERY_KINDS) for way in query_by or ["sketch"]
     ]
@@ -91,6 +113,40 @@ def bench(
 
         plots.plot_format(plot)
         require_free(plot, force, files)
+
+    if time_column is not None:
+        from privann.cli.replay import read_log, write_replays
+        from privann.evaluation.replaying import replay
+        from privann.evaluation.trials import Way
+
+        if len(kinds_of_query) > 1 or len(ranks) > 1:
+            raise BadValueError("a replay takes one --query-by and one --rank; run it for each")
+        log = read_log(files, inputs, time_column)
+        min_size = checks.integer("--min-size", _REPLAYED_SIZE if min_size is None else min_size, 1)
+        replays = [
+            replay(
+                log,
+                scheme,
+                timing_epsilon=DEFAULT_EPSILON if timing_epsilon is None else timing_epsilon,
+                every=checks.integer("--every", 7 if every is None else every, 1),
+                min_size=min_size,
+                days=days or (),
+                way=Way(kinds_of_query[0], ranks[0]),
+                runs=checks.integer("--runs", runs, 1),
+                max_queries=max_queries,
+                seed=None if seed is None else checks.integer("--seed", seed, 0),
+                threads=thread_count(threads),
+            )
+            for scheme in scheme_grid(kinds, keywords, min_size, log.typical_size(min_size))
+        ]
+        scope = f"everyone with {plural(min_size, 'item')} or more on the day"
+        notice(f"{scope}, {plural(runs, 'run')} of each scheme")
+        write_replays(replays, form)
+        if plot:
+            _save(plots.replay_figure(replays, f"{names_of(files)}: {scope}"), plot, force, files)
+        return
+    if every is not None or timing_epsilon is not None or days:
+        raise BadValueError("--every, --timing-epsilon and --day need --time-column; add it")
 
     sets, queries = _users_and_queries(files, inputs, min_size)
     if min_size is None:
@@ -127,11 +183,16 @@ def bench(
             write_prose(TOP_CUT)
     if plot:
         baselines = report.baselines_of(truth.everyone)
-        with creating(plot, force, files):
-            plots.save_figure(
-                plots.recall_figure(results, baselines, f"{names_of(files)}: {scope}"), plot
-            )
-        notice(f"Wrote {plot}")
+        figure = plots.recall_figure(results, baselines, f"{names_of(files)}: {scope}")
+        _save(figure, plot, force, files)
+
+
+def _save(figure: "Figure", plot: Path, force: bool, inputs: list[Path]) -> None:
+    from privann.evaluation.plots import save_figure
+
+    with creating(plot, force, inputs):
+        save_figure(figure, plot)
+    notice(f"Wrote {plot}")
 
 
 def _users_and_queries(

@@ -39,6 +39,7 @@ _COLUMNS = (
     "ideal_search",
     "exposure_margin",
     "too_few_users",
+    "timing_epsilon",
 )
 
 
@@ -70,6 +71,10 @@ def plan(
     rank: Annotated[
         str, Option(help="How results will be ranked: estimate or posterior.")
     ] = "estimate",
+    timing_epsilon: Annotated[
+        float | None,
+        Option(help="Plan for sets that grow, with this part of ε for the timing, such as 0.3."),
+    ] = None,
     form: FormatOption = Format.table,
 ) -> None:
     """Find the scheme to use for a budget, and see what it gives and gives away."""
@@ -93,6 +98,7 @@ def plan(
         seed=seed,
         max_exposure=max_exposure,
         num_users=num_users,
+        timing_epsilon=timing_epsilon,
     )
     if form is Format.table:
         explain(options, max_exposure, inputs)
@@ -108,6 +114,6 @@ def _row(option: "Recommendation") -> list[Any]:
         "mechanism": scheme.mechanism,
         "length": mechanism_of(scheme).length,
         "bytes": scheme.sketch_bytes,
-        **vars(scheme.guarantee),
+        **vars(option.guarantee),
     }
     return [of_scheme[name] if name in of_scheme else getattr(option, name) for name in _COLUMNS]

@@ -7,6 +7,7 @@ from privann.cli.describe import ADVANTAGE_MEANING, ADVANTAGE_OF_MINHASH, EXPOSU
 from privann.cli.inputs import InputOptions
 from privann.cli.output import Format, write_prose, write_rows
 from privann.evaluation.exposing import GUESSES, POPULAR
+from privann.evaluation.growth import STEADY_CALLS
 from privann.evaluation.planning.population import LARGEST_GENERATED_SET
 from privann.evaluation.planning.search import RECOMMENDED_SHARE
 from privann.privacy.guarantee import rounded_up
@@ -60,7 +61,7 @@ def explain(
 
 
 def _row(number: int, option: Recommendation) -> dict[str, Any]:
-    scheme, promise = option.scheme, option.scheme.guarantee
+    scheme, promise = option.scheme, option.guarantee
     remark = "little better than chance" if option.near_chance else ""
     return {
         "#": number,
@@ -102,6 +103,11 @@ def _basis(option: Recommendation) -> str:
             text += " These users are too few to tell the exposure, which may be higher."
     else:
         text += " With more users, recall falls and exposure rises; see --num-users."
+    if option.timing_epsilon is not None:
+        text += (
+            f" The sets fill evenly over {STEADY_CALLS} calls of a ledger. ε includes "
+            f"{option.timing_epsilon:g} for the timing, and the attacker keeps every version."
+        )
     text += f" Guessing gives a recall of {option.chance:.2g}"
     if option.exposure_baseline is not None:
         text += f", and popularity alone an exposure of {option.exposure_baseline:.2f}"
@@ -118,7 +124,7 @@ def _verdict(option: Recommendation) -> list[str]:
         return f"{GUESSES * (share or 0):.1f}"
 
     return [
-        f"Recommended: {type(scheme).__name__} with ε = {scheme.guarantee.epsilon:g} and length "
+        f"Recommended: {type(scheme).__name__} with ε = {option.guarantee.epsilon:g} and length "
         f"{mechanism.length:,}. It protects {sets}. Users ask {_ASKING[option.query_by]}{ranked}.",
         f"What users get: of all {option.num_users:,} users, {option.recall:.0%} find their most "
         f"similar user among their ten results.",
@@ -169,9 +175,12 @@ def _commands(option: Recommendation, inputs: InputOptions) -> list[str]:
             f"privann rerank shortlist.json SETS{cut}",
         ],
     }
+    ledger = ""
+    if option.timing_epsilon is not None:
+        ledger = f" --ledger ledger.db --timing-epsilon {option.timing_epsilon:g}"
     return [
         option.command,
-        f"privann sketch scheme.json SETS{cut} -o sketches.h5",
+        f"privann sketch scheme.json SETS{cut}{ledger} -o sketches.h5",
         f"privann build sketches.h5 -o index.h5{prior}",
         *searches[option.query_by],
     ]

@@ -21,6 +21,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, vstack
 from scipy.special import softmax
 
 from privann.evaluation.evidence import BLOCK_CELLS, Chances, Evidence, Filter, Popularity
+from privann.schemes.estimator import Floats
 from privann.sets.batch import Sets
 from privann.support.threads import spans
 
@@ -83,10 +84,16 @@ class KnownUsers:
 
 
 def attacks(
-    known: KnownUsers, evidence: Evidence, seen: NDArray[Any], *, thorough: bool
+    known: KnownUsers,
+    evidence: Evidence,
+    seen: NDArray[Any],
+    ratios: Floats | None,
+    *,
+    thorough: bool,
 ) -> Iterator[tuple[slice, str, Chances]]:
     """For one block of the sketches ``seen`` after another, each attack's name and its chances.
 
+    A filter's ``ratios`` replace the likelihoods of its bits, if more than the sketch is known.
     Unless ``thorough``, only the attack that is usually the strongest is made.
     """
     model = _Model(known, evidence)
@@ -94,7 +101,10 @@ def attacks(
     for users in spans(
         len(seen), max(_CACHED_CELLS // widest, min(_FEWEST_AT_ONCE, BLOCK_CELLS // widest))
     ):
-        likelihoods = evidence.likelihoods(np.ascontiguousarray(seen[users].T))
+        if ratios is None:
+            likelihoods = evidence.likelihoods(np.ascontiguousarray(seen[users].T))
+        else:
+            likelihoods = np.array([np.ones_like(ratios[users].T), ratios[users].T])
         priors = model.priors(seen[users])
         chances = evidence.updated(priors, likelihoods)
         yield users, USUAL_BEST, chances

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+from privann.evaluation.history_audit import HistoryGame
 from privann.schemes.estimator import Floats
 from privann.schemes.scheme import Scheme, mechanism_of, require_scheme, with_seed
 from privann.sets.batch import Sets
@@ -26,6 +27,7 @@ from privann.support.threads import spans
 
 _BATCH_CELLS = 1 << 20
 _FEWEST_SEEDS = 200
+_HISTORIES = 5000
 _LARGEST_SET = 10**7
 _THRESHOLDS = 16
 
@@ -41,6 +43,7 @@ class AuditResult:
         confidence: the probability that both bounds hold.
         trials: the pairs of neighbours that were counted.
         seeds: the hash seeds among which they were spread.
+        timing_epsilon, timing_lower_bound: for a ledger, the same for the moments of rounds alone.
     """
 
     epsilon: float
@@ -51,17 +54,26 @@ class AuditResult:
     confidence: float
     trials: int
     seeds: int
+    timing_epsilon: float | None = None
+    timing_lower_bound: float | None = None
 
     @property
     def violated(self) -> bool:
         """Whether the attack refutes the claim."""
         return (
-            self.epsilon_lower_bound > self.epsilon or self.advantage_lower_bound > self.advantage
+            self.epsilon_lower_bound > self.epsilon
+            or self.advantage_lower_bound > self.advantage
+            or (self.timing_lower_bound or 0) > (self.timing_epsilon or 0)
         )
 
 
 def audit(
-    scheme: Scheme, *, trials: int | None = None, confidence: float = 0.999, seed: int | None = None
+    scheme: Scheme,
+    *,
+    trials: int | None = None,
+    confidence: float = 0.999,
+    seed: int | None = None,
+    timing_epsilon: float | None = None,
 ) -> AuditResult:
     """Attack ``scheme``, and report how much privacy it certainly lacks.
 
@@ -70,6 +82,8 @@ def audit(
         trials: pairs of neighbours. By default 500,000, or fewer for long sketches of large sets.
         confidence: a correct scheme is accused with probability at most 1 − confidence.
         seed: makes the audit repeatable. By default it draws from the secure source, as users do.
+        timing_epsilon: attack the whole histories of a ``Ledger`` with this budget, in place of
+            single sketches. The trials are then 5,000 by default.
 
     Returns:
         Lower bounds on ε and on the advantage, beside the claim.
@@ -86,7 +100,10 @@ def audit(
     if not require_scheme(scheme).private:
         raise BadValueError("this scheme is not private and claims nothing; audit one with noise")
     confidence = checks.real("confidence", confidence, 0, 1)
-    game = _Game(scheme, None if seed is None else checks.integer("seed", seed, 0))
+    seed = None if seed is None else checks.integer("seed", seed, 0)
+    if timing_epsilon is not None:
+        return _audit_ledger(HistoryGame(scheme, timing_epsilon, seed), trials, confidence)
+    game = _Game(scheme, seed)
     if trials is None:
         affordable = 2e11 / ((game.union + 500) * (game.mechanism.length + 64))
         trials = int(min(max(affordable, 2_000), 500_000))
@@ -98,23 +115,45 @@ def audit(
         weights = game.reliabilities(tuning, advance)
         pilot, evidence = (game.evidence(count, weights, advance) for count in (tuning, trials))
 
-    rates = np.hstack(
-        [_counts(*side) for side in zip(_tests(pilot), _tests(evidence), strict=True)]
-    )
-    risk = (1 - confidence) / rates.size
-    true_positive = _at_least(rates[0], trials, risk)
-    false_positive = 1 - _at_least(trials - rates[1], trials, risk)
-    promise = scheme.guarantee
-    delta = game.mechanism.stated_delta
+    promise, delta = scheme.guarantee, game.mechanism.stated_delta
+    bounds = _lower_bounds(pilot, evidence, 1 - confidence, delta)
+    seeds = len(game.batches(trials))
     return AuditResult(
-        epsilon=promise.epsilon,
-        delta=delta,
-        advantage=promise.advantage,
-        epsilon_lower_bound=math.log(max(((true_positive - delta) / false_positive).max(), 1)),
-        advantage_lower_bound=max(float((true_positive - false_positive).max()), 0.0),
-        confidence=confidence,
-        trials=trials,
+        promise.epsilon, delta, promise.advantage, *bounds, confidence, trials, seeds
+    )
+
+
+def _audit_ledger(game: HistoryGame, trials: int | None, confidence: float) -> AuditResult:
+    trials = checks.integer("trials", _HISTORIES if trials is None else trials, 100, 10**8)
+    tuning = max(trials // 4, 100)
+    with progress("Auditing", trials + tuning) as advance:
+        views = zip(*game.evidence(tuning, trials, advance), strict=True)
+    whole, timing = (_lower_bounds(*view, (1 - confidence) / 2, 0) for view in views)
+    promise = game.rounds.guarantee
+    return AuditResult(
+        promise.epsilon,
+        promise.delta,
+        promise.advantage,
+        *whole,
+        confidence,
+        trials,
         seeds=len(game.batches(trials)),
+        timing_epsilon=game.rounds.timing_epsilon,
+        timing_lower_bound=timing[0],
+    )
+
+
+def _lower_bounds(
+    pilot: Floats, evidence: Floats, risk: float, delta: float
+) -> tuple[float, float]:
+    """On ε and on the advantage, from the evidence for x by attack, true set and trial."""
+    sides = zip(_tests(pilot), _tests(evidence), strict=True)
+    rates, trials = np.hstack([_counts(*side) for side in sides]), evidence.shape[-1]
+    true_positive = _at_least(rates[0], trials, risk / rates.size)
+    false_positive = 1 - _at_least(trials - rates[1], trials, risk / rates.size)
+    return (
+        math.log(max(((true_positive - delta) / false_positive).max(), 1)),
+        max(float((true_positive - false_positive).max()), 0.0),
     )
 
 

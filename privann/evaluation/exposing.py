@@ -5,15 +5,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from privann.evaluation.attacks import USUAL_BEST, KnownUsers, attacks, incidence
 from privann.evaluation.evidence import BLOCK_CELLS, Chances, Evidence, Popularity, evidence_of
 from privann.evaluation.truth import NEIGHBOURS
 from privann.privacy.source import NoiseSource
+from privann.schemes.estimator import Floats
 from privann.schemes.mechanism import Mechanism
 from privann.schemes.scheme import Scheme, mechanism_of, require_scheme
 from privann.sets.batch import Sets
@@ -49,6 +51,21 @@ class Effort(NamedTuple):
 
 FULL = Effort()
 QUICK = Effort(items=1 << 12, filter_bits=1 << 19, min_targets=25, max_targets=500)
+
+
+class Observed(NamedTuple):
+    """The attacked users' sketches, and each bit's likelihood ratio if more than those is known."""
+
+    symbols: NDArray[Any]
+    ratios: Floats | None = None
+
+
+Observer = Callable[[Scheme, Sets, NoiseSource], Observed]
+
+
+def one_sketch(scheme: Scheme, sets: Sets, noise: NoiseSource) -> Observed:
+    mechanism = mechanism_of(scheme)
+    return Observed(mechanism.perturb(mechanism.hasher()(sets, slice(0, len(sets))), noise))
 
 
 @dataclass(frozen=True)
@@ -120,7 +137,7 @@ def exposure(sets: SetsLike, scheme: Scheme, *, seed: int | None = None) -> Expo
             f"fewer than {plural(least, 'item')}",
             UserWarning,
         )
-    found = Split(usable, random).exposure(mechanism, random)
+    found = Split(usable, random).exposure(scheme, random)
     if found is None:
         raise BadValueError(
             f"no attack is known for {type(scheme).__name__}: exposure is measured for MinHash "
@@ -152,12 +169,14 @@ class Split:
         most = max(_MAX_VOTING_WORK // max(others.offsets[-1], 1), effort.min_targets)
         self._effort = effort
         self._known = KnownUsers(others, _popularity(sets, others, effort.items, random))
-        self._targets = sets[order[half:][: min(most, effort.max_targets)]]
-        self._held = incidence(self._targets, self._known.items.keys)
+        self.targets = sets[order[half:][: min(most, effort.max_targets)]]
+        self._held = incidence(self.targets, self._known.items.keys)
 
-    def exposure(self, mechanism: Mechanism, random: np.random.Generator) -> Exposure | None:
+    def exposure(
+        self, scheme: Scheme, random: np.random.Generator, observe: Observer = one_sketch
+    ) -> Exposure | None:
         """Sketch the targets and attack them. None if no attack fits the mechanism."""
-        each = self.by_attack(mechanism, random)
+        each = self.by_attack(scheme, random, observe)
         if not each:
             return None
         return Exposure(
@@ -169,24 +188,24 @@ class Split:
 
     def by_attack(
         self,
-        mechanism: Mechanism,
+        scheme: Scheme,
         random: np.random.Generator,
+        observe: Observer = one_sketch,
         *,
         thorough: bool = True,
         rule: Callable[[Mechanism, Popularity, Sets], Evidence | None] = evidence_of,
     ) -> dict[str, Exposure]:
         """What each attack reaches on the same sketches, or only the usual best."""
-        effort = self._effort
+        effort, mechanism = self._effort, mechanism_of(scheme)
         positions = effort.filter_bits if mechanism.item_hashes is None else effort.minhash_symbols
-        targets = self._targets[: max(positions // mechanism.length, effort.min_targets)]
+        targets = self.targets[: max(positions // mechanism.length, effort.min_targets)]
         evidence = rule(mechanism, self._known.items, targets)
         if evidence is None:
             return {}
-        symbols = mechanism.hasher()(targets, slice(0, len(targets)))
-        seen = mechanism.perturb(symbols, NoiseSource.insecure(int(random.integers(1 << 53)), 0))
+        seen = observe(scheme, targets, NoiseSource.insecure(int(random.integers(1 << 53)), 0))
         right: Counter[str] = Counter()
         rare: Counter[str] = Counter()
-        for users, name, chances in attacks(self._known, evidence, seen, thorough=thorough):
+        for users, name, chances in attacks(self._known, evidence, *seen, thorough=thorough):
             right[name] += _right_guesses(chances, self._held[users])
             rare[name] += _right_guesses(chances[POPULAR:], self._held[users][:, POPULAR:])
         count = len(targets)
@@ -203,7 +222,7 @@ class Split:
     @cached_property
     def ideal_search(self) -> float:
         """Each target's true nearest known users vote. The more popular item wins a tie."""
-        known, targets = self._known.sets, self._targets
+        known, targets = self._known.sets, self.targets
         keys = np.unique(targets.item_keys[: targets.offsets[-1]]).astype(np.int64)
         asking, holders = incidence(targets, keys), incidence(known, keys).T.tocsr()
         count, right = min(NEIGHBOURS, len(known)), 0

@@ -16,6 +16,7 @@ from privann.evaluation.trials import QUERY_KINDS, QueryBy, Way
 from privann.evaluation.truth import NEIGHBOURS
 from privann.schemes.keywords import MAX_EPSILON, MAX_ITEMS
 from privann.schemes.registry import private_schemes
+from privann.schemes.rr_bloom import RRBloom
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.search.request import RANKS, Rank
 from privann.sets.types import SetsLike
@@ -42,6 +43,7 @@ def plan(
     num_users: int | None = None,
     query_by: QueryBy = "sketch",
     rank: Rank = "estimate",
+    timing_epsilon: float | None = None,
 ) -> list[Recommendation]:
     """Search mechanism, ε and length together, and recommend one setting.
 
@@ -66,6 +68,8 @@ def plan(
             users than are simulated, recall and exposure are extrapolated, and it warns if the
             sample is too small for that.
         query_by, rank: how the index will be searched, as for ``evaluation.benchmark``.
+        timing_epsilon: plan for sets that grow through a ``Ledger`` with this budget, such as 0.3.
+            It is a part of ``epsilon``. The sets are taken to fill evenly over 52 calls.
 
     Returns:
         Each private mechanism at the whole budget and its best length, then up to three settings
@@ -101,6 +105,9 @@ def plan(
         seed = checks.integer("seed", seed, 0)
 
     kinds = private_schemes()
+    if timing_epsilon is not None:
+        timing_epsilon = checks.real("timing_epsilon", timing_epsilon, 0, most)
+        kinds, most = [RRBloom], _left_of(most, timing_epsilon)
     with progress("Planning", 2 * len(kinds) + 2) as advance, listening():
         population = None
         if sample is None:
@@ -113,26 +120,38 @@ def plan(
             raise BadValueError(
                 f"min_size {min_size:,} is above the typical size {size:,}; lower it"
             )
-        budget = Budget(most, max_advantage, delta, protected_items, size, min_size or size)
+        budget = Budget(
+            most, max_advantage, delta, protected_items, size, min_size or size, timing_epsilon
+        )
         schemes = [budget.spent_in_full(kind) for kind in kinds]
         if population is None:
             if size > LARGEST_GENERATED_SET:
-                return _by_formula(schemes, size, max_exposure)
+                return _by_formula(schemes, budget, max_exposure)
             population, seed = generated_population(size, num_users), seed or 0
-        search = Search(budget, Simulation(population, seed), way, max_exposure)
+        search = Search(budget, Simulation(population, seed, timing_epsilon), way, max_exposure)
         advance(1)
         return _measured(search, schemes, seed, advance)
 
 
+def _left_of(total: float, spent: float) -> float:
+    """A round number that keeps the sum within the total."""
+    left = round(total - spent, 9)
+    return left if left + spent <= total else round(left - 1e-9, 9)
+
+
 def _by_formula(
-    schemes: list[Scheme], size: int, max_exposure: float | None
+    schemes: list[Scheme], budget: Budget, max_exposure: float | None
 ) -> list[Recommendation]:
     if max_exposure is not None:
         raise BadValueError(
             f"exposure has to be measured, and sets of more than {LARGEST_GENERATED_SET:,} items "
             f"are not generated; give a sample (--sample), or leave out max_exposure"
         )
-    return [Recommendation(scheme, mechanism_of(scheme).expected_error(size)) for scheme in schemes]
+    size, timing = budget.set_size, budget.timing_epsilon
+    return [
+        Recommendation(scheme, mechanism_of(scheme).expected_error(size), timing_epsilon=timing)
+        for scheme in schemes
+    ]
 
 
 def _measured(

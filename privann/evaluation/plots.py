@@ -1,4 +1,4 @@
-"""Recall against ε, against the attacker's advantage, and against exposure.
+"""Recall against ε, the attacker's advantage and exposure, and recall over time.
 
 Figures are made without pyplot, so no window opens and no global state changes.
 """
@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from privann.evaluation.benchmarking import BenchmarkResult
+from privann.evaluation.replaying import Replay
 from privann.evaluation.report import (
     Baselines,
     exposure_baseline,
@@ -22,6 +23,8 @@ from privann.evaluation.report import (
     length_of,
     recall_of,
 )
+from privann.privacy.guarantee import rounded_up
+from privann.schemes.scheme import mechanism_of
 from privann.support.errors import BadValueError, printable
 from privann.support.files import PathLike, as_path, replacing
 
@@ -29,6 +32,11 @@ _FORMATS = ("png", "svg", "pdf")
 _MARKERS = "osD^vPX"
 _LONGEST_TITLE = 100
 _WAYS = {"set": "own set", "shortlist": "re-ranked", "posterior": "posterior"}
+_REPLAY_LINES = {
+    "grown": ("grown in rounds", "C0o-"),
+    "first_visit": ("one sketch at the first visit", "C1s--"),
+    "fresh": ("a first sketch on that day", "C7^:"),
+}
 
 
 def plot_format(path: PathLike) -> str:
@@ -80,6 +88,39 @@ def recall_figure(results: Sequence[BenchmarkResult], baselines: Baselines, titl
         ncols=3,
         frameon=False,
     )
+    return _titled(figure, title)
+
+
+def replay_figure(replays: Sequence[Replay], title: str) -> Figure:
+    """R@10 day by day, a panel for each scheme."""
+    columns = min(len(replays), 3)
+    rows = math.ceil(len(replays) / columns)
+    figure = Figure(figsize=(max(4.2 * columns, 7.5), 0.8 + 3.6 * rows), layout="constrained")
+    for number, replay in enumerate(replays, 1):
+        axes = figure.add_subplot(rows, columns, number)
+        days = [day.day for day in replay.days]
+        for field, (label, style) in _REPLAY_LINES.items():
+            low, mean, high = np.transpose(
+                [(m.low, m.mean, m.high) for m in (getattr(day, field) for day in replay.days)]
+            )
+            errors = np.nan_to_num([mean - low, high - mean])
+            axes.errorbar(days, mean, errors, fmt=style, markersize=4, capsize=2, label=label)
+        promise = replay.guarantee
+        axes.set(xlabel="day", ylabel="R@10 over everyone", ylim=(0, 1.02))
+        axes.set_title(
+            f"{mechanism_of(replay.scheme).length:,} bits, ε = {promise.epsilon:g}, advantage "
+            f"{rounded_up(promise.advantage)}\nexposure {replay.every_version.precision:.2f} at the "
+            f"end (popularity alone {replay.latest.baseline:.2f})",
+            fontsize=10,
+        )
+        axes.grid(alpha=0.25)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    return _titled(figure, title)
+
+
+def _titled(figure: Figure, title: str) -> Figure:
     text = printable(title)
     text = text if len(text) <= _LONGEST_TITLE else "…" + text[-_LONGEST_TITLE:]
     figure.suptitle(text, parse_math=False, usetex=False)  # it may hold a file's name

@@ -1,6 +1,8 @@
 """One run of a scheme under fresh seeds, through the real sketching code and the real index."""
 
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -50,11 +52,26 @@ def rank_for(scheme: Scheme, wanted: Rank) -> Rank:
     return "estimate" if mechanism_of(scheme).posterior is None else wanted
 
 
+def sketched(scheme: Scheme, sets: Sets, noise_seed: int, threads: int) -> Sketches:
+    """Sketches with repeatable noise. They must never leave the measurement."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PrivacyWarning)
+        return scheme.sketch(sets, insecure_noise_seed=noise_seed, threads=threads)
+
+
+Sketcher = Callable[[Scheme, Sets, int, int], Sketches]
+
+
 class Trial:
     """An index of ``sets``. ``scheme`` is the given one with the hash seed of this run."""
 
     def __init__(
-        self, sets: Sets, scheme: Scheme, random: np.random.Generator, threads: int
+        self,
+        sets: Sets,
+        scheme: Scheme,
+        random: np.random.Generator,
+        threads: int,
+        sketcher: Sketcher = sketched,
     ) -> None:
         hash_seed, noise_seed, query_seed, first_id = random.integers(1 << 53, size=4).tolist()
         self.scheme = with_seed(scheme, hash_seed)
@@ -62,10 +79,9 @@ class Trial:
         self._query_seed = query_seed
         # Ids decide ties. Fresh ones keep the luck of one order from being in every run.
         self._first_id = first_id
-        ids = Ids(first_id + np.arange(len(sets)))
-        users = Sets(ids, sets.offsets, sets.item_keys)
+        sketches = sketcher(self.scheme, sets, noise_seed, threads)
         self._index = Index(self.scheme)
-        self._index.add(sketched(self.scheme, users, noise_seed, threads))
+        self._index.add(replace(sketches, id_column=Ids(first_id + np.arange(len(sets)))))
 
     def answers(self, way: Way, truth: GroundTruth) -> Answers:
         """For the queries of any truth about the same users.
@@ -99,7 +115,11 @@ class Trial:
 
 
 def scored_directly(
-    truth: GroundTruth, scheme: Scheme, by_set: bool, random: np.random.Generator
+    truth: GroundTruth,
+    scheme: Scheme,
+    by_set: bool,
+    random: np.random.Generator,
+    sketcher: Sketcher,
 ) -> Answers:
     """What an index answers indexed users by the estimate, but for the order of ties.
 
@@ -108,7 +128,7 @@ def scored_directly(
     hash_seed, noise_seed = random.integers(1 << 53, size=2).tolist()
     scheme = with_seed(scheme, hash_seed)
     codec, estimator = mechanism_of(scheme).codec, mechanism_of(scheme).estimator(not by_set)
-    stored = codec.to_vectors(sketched(scheme, truth.sets, noise_seed, threads=1).packed)
+    stored = codec.to_vectors(sketcher(scheme, truth.sets, noise_seed, 1).packed)
     queries = stored[truth.query_rows]
     if by_set:
         queries = codec.to_vectors(hash_queries(scheme, truth.queries, threads=1).packed)
@@ -120,10 +140,3 @@ def scored_directly(
     rows = np.argpartition(-scores, depth - 1, axis=1)[:, :depth]
     rows = rows[each, np.lexsort((random.random(rows.shape), -scores[each, rows]))]
     return Answers(rows, scores[each, rows])
-
-
-def sketched(scheme: Scheme, sets: Sets, noise_seed: int, threads: int) -> Sketches:
-    """Sketches with repeatable noise. They must never leave the measurement."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PrivacyWarning)
-        return scheme.sketch(sets, insecure_noise_seed=noise_seed, threads=threads)

@@ -125,7 +125,12 @@ class Options:
     def columns(self) -> list[tuple[str, Column]]:
         """Each column that is asked for, after the keyword that asks."""
         items = [self.item_column, *self.more_items]
-        asked: list[list[Any]] = [[self.user_column], items, [self.value_column], [*(self.where or ())]]
+        asked: list[list[Any]] = [
+            [self.user_column],
+            items,
+            [self.value_column],
+            [*(self.where or ())],
+        ]
         pairs = zip(COLUMN_OPTIONS, asked, strict=True)
         return [(name, c) for name, columns in pairs for c in columns if c is not None]
 

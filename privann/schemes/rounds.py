@@ -118,9 +118,9 @@ class Rounds:
 
     def _draw(self, histories: list[History], items: Sets, salt: bytes, noise: NoiseSource) -> None:
         """Sketch one round of these items for each of the users."""
-        mechanism = self.mechanism
-        bits = mechanism.hasher()(items, slice(0, len(items)))
-        sketches = self._grown(histories, mechanism.codec.pack(mechanism.perturb(bits, noise)))
+        empty = bytes(self.mechanism.codec.packed_bytes)
+        before = np.frombuffer(b"".join(history.sketch or empty for history in histories), np.uint8)
+        sketches = self.grown(before.reshape(len(histories), -1), items, noise)
         keys = _salted_keys(items, salt)
         secrets = self.timing.geometric(len(histories), noise).tolist()
         for row, history in enumerate(histories):
@@ -131,14 +131,19 @@ class Rounds:
             history.sketch = sketches[row].tobytes()
             history.secret, history.count, history.calls = secrets[row], 0, 0
 
-    def _grown(self, histories: list[History], rounds: Packed) -> Packed:
-        """The OR with each earlier sketch. One that a curator would refuse as too full stays."""
-        width = rounds.shape[1]
-        joined = b"".join(history.sketch or bytes(width) for history in histories)
-        before = np.frombuffer(joined, np.uint8).reshape(rounds.shape)
-        grown = before | rounds
+    def grown(self, before: Packed, items: Sets, noise: NoiseSource) -> Packed:
+        """Each sketch ORed with a round. One that a curator would refuse as too full stays."""
+        bits = self.mechanism.hasher()(items, slice(0, len(items)))
+        grown = before | self.mechanism.codec.pack(self.mechanism.perturb(bits, noise))
         refused = np.any(list(self.mechanism.implausible(grown).values()), axis=0)
         return np.where((refused & before.any(axis=1))[:, None], before, grown)
+
+
+def lifetime_guarantee(scheme: Scheme, timing_epsilon: float | None) -> Guarantee:
+    """Of one sketch, or with a ``timing_epsilon`` of one that grows."""
+    return (
+        scheme.guarantee if timing_epsilon is None else Rounds.of(scheme, timing_epsilon).guarantee
+    )
 
 
 def _salted_keys(sets: Sets, salt: bytes) -> NDArray[np.uint64]:

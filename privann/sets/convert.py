@@ -255,9 +255,9 @@ def sparse_items(row: Any) -> NDArray[np.integer[Any]]:
             f"scipy.sparse.vstack(matrices) for a set a row, or transpose a column"
         )
     entries = row.tocoo(copy=True)
-    _check_entries(entries)
     entries.has_canonical_format = False
     entries.sum_duplicates()
+    _check_entries(entries)
     return entries.coords[-1][entries.data != 0]
 
 

@@ -121,7 +121,7 @@ class Ledger:
 
     def _advance(self, sets: Sets) -> list[bytes]:
         """Each user's sketch if it grew, and else nothing."""
-        source = NoiseSource()
+        source = self._noise()
         stored = self._file.read(sets.id_column)
         new_users = sum(history is None for history in stored)
         started = iter(self._rounds.start(new_users, source))
@@ -129,6 +129,9 @@ class Ledger:
         due = self._rounds.advance(histories, sets, self._file.salt, source)
         self._file.write(sets.id_column, histories, new_users)
         return [h.sketch if drew else b"" for h, drew in zip(histories, due, strict=True)]
+
+    def _noise(self) -> NoiseSource:
+        return NoiseSource()
 
     def sketches(self, ids: Iterable[UserId] | None = None) -> Sketches:
         """The latest sketches again, with no new noise. Sending them again spends nothing.

@@ -9,6 +9,7 @@ from privann.privacy.accounting import last_that_holds
 from privann.schemes.keywords import keywords_of
 from privann.schemes.mechanism import best_length, ladder
 from privann.schemes.registry import entry_named
+from privann.schemes.rounds import lifetime_guarantee
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.support.errors import BadValueError
 from privann.support.limits import MAX_SKETCH_LENGTH
@@ -19,7 +20,10 @@ _ROUND_EPSILONS = (8, 6, 4, 3, 2, 1.5, 1, 0.75, 0.5, 0.25, 0.1)  # for each prot
 
 @dataclass(frozen=True)
 class Budget:
-    """The most privacy that may be spent, and on which sets."""
+    """The most privacy that may be spent, and on which sets.
+
+    If sets grow, ``timing_epsilon`` is spent beside ``epsilon``, and counts towards the advantage.
+    """
 
     epsilon: float
     max_advantage: float | None
@@ -27,6 +31,7 @@ class Budget:
     protected_items: int
     set_size: int
     min_size: int
+    timing_epsilon: float | None = None
 
     def spent_in_full(self, kind: type[Scheme]) -> Scheme:
         """The scheme with the largest ε that is allowed, at the length with the least error."""
@@ -74,7 +79,10 @@ class Budget:
         return kind(**taken)
 
     def _allows(self, scheme: Scheme) -> bool:
-        return self.max_advantage is None or scheme.guarantee.advantage <= self.max_advantage
+        return (
+            self.max_advantage is None
+            or lifetime_guarantee(scheme, self.timing_epsilon).advantage <= self.max_advantage
+        )
 
     def _if_allowed(self, make: Callable[[], Scheme]) -> Scheme | None:
         try:
@@ -89,9 +97,10 @@ class Budget:
 
         epsilon = last_that_holds(holds, start, self.epsilon, digits)
         if epsilon is None:
+            spent = "delta" if self.timing_epsilon is None else "timing_epsilon"
             raise BadValueError(
                 f"no ε from {_LOWEST_EPSILON} up keeps the advantage within "
-                f"{self.max_advantage:g}; raise max_advantage or lower delta"
+                f"{self.max_advantage:g}; raise max_advantage or lower {spent}"
             )
         return scheme_at(epsilon)
 

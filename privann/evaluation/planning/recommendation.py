@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from privann.evaluation.planning.outlook import HOPELESS_ERROR
 from privann.evaluation.trials import QueryBy
+from privann.privacy.guarantee import Guarantee
 from privann.schemes.keywords import keywords_of
+from privann.schemes.rounds import lifetime_guarantee
 from privann.schemes.scheme import Scheme, mechanism_of
 from privann.search.request import Rank
 from privann.support.errors import flag
@@ -19,7 +21,7 @@ def no_better_than_chance(recall: float, chance: float) -> bool:
 
 @dataclass(frozen=True)
 class Recommendation:
-    """A setting, what it gives and what it gives away. ``scheme.guarantee`` has the advantage.
+    """A setting, what it gives and what it gives away. ``guarantee`` has the advantage.
 
     The measured figures are None only where sets are too large to be generated.
 
@@ -41,6 +43,8 @@ class Recommendation:
             who were not simulated. A plan keeps that much room below its limit.
         too_few_users: whether the simulated users are too few to tell the exposure among
             ``num_users``. It may then be higher than stated.
+        timing_epsilon: for the ``Ledger``, if the plan is for sets that grow. The exposure is then
+            to someone who kept every version of a sketch.
 
     Example:
         >>> import privann
@@ -65,6 +69,12 @@ class Recommendation:
     ideal_search: float | None = None
     exposure_margin: float | None = None
     too_few_users: bool = False
+    timing_epsilon: float | None = None
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """The scheme's, and with the timing if sets grow."""
+        return lifetime_guarantee(self.scheme, self.timing_epsilon)
 
     @property
     def near_chance(self) -> bool:

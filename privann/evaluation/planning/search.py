@@ -118,6 +118,8 @@ class Search:
         """Keep the length that theory picks, unless half or double is clearly better."""
         length = mechanism_of(scheme).length
         rivals = filter(None, (self.budget.resized(scheme, n) for n in (length // 2, 2 * length)))
+        if self.budget.timing_epsilon is not None:
+            return max([scheme, *rivals], key=lambda rival: self.simulation.recall(rival, Way()))
         truth = self.simulation.population.truth
         first, *rest = benchmark(
             truth, [scheme, *rivals], runs=_COMPARING_RUNS, seed=seed, exposure=False
@@ -147,6 +149,7 @@ class Search:
             num_users=population.num_users,
             measured_users=len(population.truth.sets),
             generated=population.generated,
+            timing_epsilon=self.budget.timing_epsilon,
         )
         exposure = simulation.exposure(scheme, firm=firm)
         if exposure is None:

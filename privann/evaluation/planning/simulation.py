@@ -20,10 +20,19 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, pdtr
 
 from privann.evaluation.attacks import MODELLED_USERS, USUAL_BEST
-from privann.evaluation.exposing import FULL, QUICK, Exposure, Split
+from privann.evaluation.exposing import FULL, QUICK, Exposure, Observer, Split, one_sketch
+from privann.evaluation.growth import Growth
 from privann.evaluation.measures import answer_depth, chance
 from privann.evaluation.planning.population import Population
-from privann.evaluation.trials import Answers, Trial, Way, rank_for, scored_directly
+from privann.evaluation.trials import (
+    Answers,
+    Sketcher,
+    Trial,
+    Way,
+    rank_for,
+    scored_directly,
+    sketched,
+)
 from privann.evaluation.truth import NEIGHBOURS, GroundTruth
 from privann.schemes.estimator import Floats
 from privann.schemes.scheme import Scheme, mechanism_of, with_seed
@@ -63,9 +72,17 @@ class Forecast(NamedTuple):
 class Simulation:
     """All settings are measured on the same seeds, so that their differences are not luck."""
 
-    def __init__(self, population: Population, seed: int | None) -> None:
+    def __init__(
+        self, population: Population, seed: int | None, timing_epsilon: float | None = None
+    ) -> None:
+        """With a ``timing_epsilon`` the sets grow, and the attacker keeps every version."""
         self.population = population
         generated, truth = population.generated, population.truth
+        self._sketcher: Sketcher = sketched
+        self._observe: Observer = one_sketch
+        if timing_epsilon is not None:
+            growth = Growth.steady(truth.sets, timing_epsilon)
+            self._sketcher, self._observe = growth.sketched, growth.every_version
         self._runs = _GENERATED_RUNS if generated else _SAMPLE_RUNS
         self._attacks = max(self._runs, min(_ATTACKED_USERS // len(truth.sets) * 2, _MOST_ATTACKS))
         self._seeds = np.random.SeedSequence(seed).spawn(self._attacks)
@@ -136,9 +153,9 @@ class Simulation:
         truth, num_users = self.population.truth, self.population.num_users
         random = np.random.default_rng(self._seeds[run])
         if self.population.generated and not way.slow:
-            answers = scored_directly(truth, scheme, way.query_by == "set", random)
+            answers = scored_directly(truth, scheme, way.query_by == "set", random, self._sketcher)
             return float(chances_of_staying(truth, answers, NEIGHBOURS, num_users).mean())
-        trial = Trial(truth.sets, scheme, random, thread_count(None))
+        trial = Trial(truth.sets, scheme, random, thread_count(None), self._sketcher)
         depths = {way: NEIGHBOURS}
         if way.query_by == "shortlist" and self.population.extrapolated:
             depths[Way("sketch", way.rank)] = answer_depth(truth)  # it has to stay on the list too
@@ -183,8 +200,9 @@ class Simulation:
         key = setting_of(scheme), run, part
         if key not in self._attacked or (thorough and len(self._attacked[key]) == 1):
             random = np.random.default_rng(self._seeds[run])
-            fresh = mechanism_of(with_seed(scheme, int(random.integers(1 << 53))))
-            self._attacked[key] = self._split(run, part).by_attack(fresh, random, thorough=thorough)
+            fresh = with_seed(scheme, int(random.integers(1 << 53)))
+            split = self._split(run, part)
+            self._attacked[key] = split.by_attack(fresh, random, self._observe, thorough=thorough)
         return self._attacked[key]
 
 

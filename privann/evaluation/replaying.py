@@ -1,0 +1,188 @@
+"""Recall over time: a dated log, replayed through sketches that grow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from privann.evaluation.exposing import Exposure, Split, mean_exposure
+from privann.evaluation.growth import Growth
+from privann.evaluation.measures import Measure, measured, quality_of_runs
+from privann.evaluation.trials import Sketcher, Trial, Way, sketched
+from privann.evaluation.truth import NEIGHBOURS, GroundTruth
+from privann.privacy.guarantee import Guarantee
+from privann.privacy.source import NoiseSource
+from privann.schemes.estimator import Floats
+from privann.schemes.rounds import Rounds
+from privann.schemes.scheme import Scheme, mechanism_of, with_seed
+from privann.sets.batch import Sets
+from privann.sets.ids import Ids
+from privann.support.arrays import offsets_of
+from privann.support.errors import BadValueError, plural
+from privann.support.progress import listening, progress
+
+_DAYS_MEASURED = 8
+_MAX_CALLS = 20_000
+
+
+class DatedLog:
+    """When each user first had each of their items, in whole days from the log's first."""
+
+    def __init__(self, owners: NDArray[np.integer], keys: NDArray[np.int64], days: Floats) -> None:
+        order = np.lexsort((days, keys, owners))
+        owners, keys, days = owners[order], keys[order], np.floor(days[order])
+        first = np.append(True, (owners[1:] != owners[:-1]) | (keys[1:] != keys[:-1]))
+        self._owners, self._keys = owners[first], keys[first]
+        self._days = (days[first] - days.min()).astype(np.int64)
+        self.last_day = int(days.max() - days.min())
+        self._joined = np.full(owners.max() + 1, self.last_day)
+        np.minimum.at(self._joined, self._owners, self._days)
+
+    def growth(self, day: int, every: int, min_size: int, timing_epsilon: float) -> Growth:
+        """Of those who have ``min_size`` items on that day. The last call is made on it."""
+        held = self._days <= day
+        sizes = np.bincount(self._owners[held], minlength=len(self._joined))
+        users = np.flatnonzero(sizes >= min_size)
+        held &= sizes[self._owners] >= min_size
+        last = day // every
+
+        def call_after(days: NDArray[np.int64]) -> NDArray[np.int64]:
+            return last - (day - days) // every
+
+        sets = Sets(Ids(users), offsets_of(sizes[users]), self._keys[held])
+        arrivals, joined = call_after(self._days[held]), call_after(self._joined[users])
+        return Growth(sets, arrivals, joined, last + 1, timing_epsilon)
+
+    def typical_size(self, min_size: int) -> int:
+        sizes = np.bincount(self._owners)
+        return int(np.median(sizes[sizes >= min(min_size, sizes.max())]))
+
+    def first_visits(self, users: Ids) -> Sets:
+        held = self._days == self._joined[self._owners]
+        sizes = np.bincount(self._owners[held], minlength=len(self._joined))
+        return Sets(Ids(np.arange(len(sizes))), offsets_of(sizes), self._keys[held])[users.keys]
+
+
+class Day(NamedTuple):
+    """R@10 on one day, over everyone whose set is large enough.
+
+    Attributes:
+        rounds, waiting: the mean number of rounds, and the share of users with none yet.
+        first_visit: with one sketch, made on a user's first day with the whole budget.
+        fresh: with one sketch, made on this very day. No service can have that every day.
+    """
+
+    day: int
+    users: int
+    rounds: float
+    waiting: float
+    grown: Measure
+    first_visit: Measure
+    fresh: Measure
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One scheme through a log. The attacks are those of the last day.
+
+    Attributes:
+        guarantee: for life, with the timing.
+        latest, every_version: the exposure to someone who holds that.
+        dated, dated_baseline: as ``Growth.dating`` gives them.
+    """
+
+    scheme: Scheme
+    guarantee: Guarantee
+    days: list[Day]
+    latest: Exposure
+    every_version: Exposure
+    dated: float
+    dated_baseline: float
+
+
+def replay(
+    log: DatedLog,
+    scheme: Scheme,
+    *,
+    timing_epsilon: float,
+    every: int,
+    min_size: int,
+    days: Sequence[int],
+    way: Way,
+    runs: int,
+    max_queries: int,
+    seed: int | None,
+    threads: int,
+) -> Replay:
+    """Let each user call a ledger once in ``every`` days from their first, and measure on ``days``."""
+    guarantee = Rounds.of(scheme, timing_epsilon).guarantee
+    once = type(scheme)(**mechanism_of(scheme).arguments() | {"epsilon": guarantee.epsilon})
+    seeds = np.random.SeedSequence(seed).spawn(runs)
+
+    def measure(day: int, growth: Growth) -> Day:
+        sets = growth.sets
+        truth = GroundTruth(sets, min_similarity=0, max_queries=max_queries)
+
+        def recall(sets: Sets, scheme: Scheme, sketcher: Sketcher) -> Measure:
+            randoms = map(np.random.default_rng, seeds)
+            trials = (Trial(sets, scheme, random, threads, sketcher) for random in randoms)
+            return quality_of_runs(
+                [measured(truth, t.answers(way, truth).rows) for t in trials]
+            ).r10
+
+        rounds = growth.versions(scheme, sets, NoiseSource.insecure(day, 0)).rounds
+        return Day(
+            day=day,
+            users=len(sets),
+            rounds=float(rounds.mean()),
+            waiting=float(np.mean(rounds == 0)),
+            grown=recall(sets, scheme, growth.sketched),
+            first_visit=recall(log.first_visits(sets.id_column), once, sketched),
+            fresh=recall(sets, once, sketched),
+        )
+
+    chosen, found = _days_to_measure(log, days, every), []
+    with progress("Replaying", len(chosen) + 1) as advance, listening():
+        for day in chosen:
+            growth = log.growth(day, every, min_size, timing_epsilon)
+            if len(growth.sets) > NEIGHBOURS:
+                found.append(measure(day, growth))
+            elif days or day == chosen[-1]:
+                raise BadValueError(
+                    f"on day {day:,}, only {plural(len(growth.sets), 'user')} had {min_size:,} items "
+                    f"or more, and recall takes {NEIGHBOURS + 1}; lower --min-size"
+                )
+            advance(1)
+        return Replay(scheme, guarantee, found, *_attacked(growth, scheme, seeds))
+
+
+def _days_to_measure(log: DatedLog, days: Sequence[int], every: int) -> list[int]:
+    if not 1 <= log.last_day // every <= _MAX_CALLS:
+        raise BadValueError(
+            f"the log spans {plural(log.last_day + 1, 'day')}, and a replay makes from 2 to "
+            f"{_MAX_CALLS:,} calls; check --time-column, or change --every"
+        )
+    if not all(0 <= day <= log.last_day for day in days):
+        raise BadValueError(f"--day must be from 0 to {log.last_day:,}, the log's last")
+    spread = (math.ceil(log.last_day * (n + 1) / _DAYS_MEASURED) for n in range(_DAYS_MEASURED))
+    return sorted(set(days or spread))
+
+
+def _attacked(
+    growth: Growth, scheme: Scheme, seeds: Sequence[np.random.SeedSequence]
+) -> tuple[Exposure, Exposure, float, float]:
+    latest, kept, dated = [], [], []
+    for random in map(np.random.default_rng, seeds):
+        fresh = with_seed(scheme, int(random.integers(1 << 53)))
+        split = Split(growth.sets, random)
+        latest.append(split.exposure(fresh, random, growth.latest_version))
+        kept.append(split.exposure(fresh, random, growth.every_version))
+        noise = NoiseSource.insecure(int(random.integers(1 << 53)), 0)
+        dated.append(growth.dating(fresh, split.targets, noise))
+    of_latest, of_all = (mean_exposure(list(filter(None, runs))) for runs in (latest, kept))
+    # Whoever holds every version holds the latest too.
+    of_all = max(of_all, of_latest, key=lambda found: found.precision)
+    return of_latest, of_all, *np.mean(dated, axis=0).tolist()
