@@ -16,7 +16,7 @@ _RECALLS = ("grown", "first_visit", "fresh")
 _MEANINGS = (
     "The last three columns of the first table are R@10: the share of the users whose top 10 hold "
     "their true nearest neighbour of that day. grown: with a ledger. first visit: with one sketch, "
-    "on a user's first day. fresh: if everyone's first sketch were made on that very day. All three "
+    "on a user's first day. fresh: if everyone's first sketch were made on that very day. All "
     "spend the same ε. waiting: the users with no round yet, who find nobody.",
     "The attacks are made on the last day, by someone who holds the latest sketches or kept every "
     "version. dated: for users with several rounds, the share of items whose round the versions "

@@ -135,7 +135,7 @@ def benchmark(
                 trial = Trial(truth.sets, scheme, random, threads)
                 for way, asking in product(sorted(ways, key=lambda way: way.rank), askers):
                     values[way, asking].append(measured(asking, trial.answers(way, asking).rows))
-                if split and (attack := split.exposure(trial.scheme, random)):
+                if split and (attack := split.exposure(mechanism_of(trial.scheme), random)):
                     attacks.append(attack)
                 advance(1)
             qualities = {key: quality_of_runs(of_runs) for key, of_runs in values.items()}

@@ -60,11 +60,10 @@ class Observed(NamedTuple):
     ratios: Floats | None = None
 
 
-Observer = Callable[[Scheme, Sets, NoiseSource], Observed]
+Observer = Callable[[Mechanism, Sets, NoiseSource], Observed]
 
 
-def one_sketch(scheme: Scheme, sets: Sets, noise: NoiseSource) -> Observed:
-    mechanism = mechanism_of(scheme)
+def one_sketch(mechanism: Mechanism, sets: Sets, noise: NoiseSource) -> Observed:
     return Observed(mechanism.perturb(mechanism.hasher()(sets, slice(0, len(sets))), noise))
 
 
@@ -137,7 +136,7 @@ def exposure(sets: SetsLike, scheme: Scheme, *, seed: int | None = None) -> Expo
             f"fewer than {plural(least, 'item')}",
             UserWarning,
         )
-    found = Split(usable, random).exposure(scheme, random)
+    found = Split(usable, random).exposure(mechanism, random)
     if found is None:
         raise BadValueError(
             f"no attack is known for {type(scheme).__name__}: exposure is measured for MinHash "
@@ -173,10 +172,10 @@ class Split:
         self._held = incidence(self.targets, self._known.items.keys)
 
     def exposure(
-        self, scheme: Scheme, random: np.random.Generator, observe: Observer = one_sketch
+        self, mechanism: Mechanism, random: np.random.Generator, observe: Observer = one_sketch
     ) -> Exposure | None:
         """Sketch the targets and attack them. None if no attack fits the mechanism."""
-        each = self.by_attack(scheme, random, observe)
+        each = self.by_attack(mechanism, random, observe)
         if not each:
             return None
         return Exposure(
@@ -188,7 +187,7 @@ class Split:
 
     def by_attack(
         self,
-        scheme: Scheme,
+        mechanism: Mechanism,
         random: np.random.Generator,
         observe: Observer = one_sketch,
         *,
@@ -196,13 +195,13 @@ class Split:
         rule: Callable[[Mechanism, Popularity, Sets], Evidence | None] = evidence_of,
     ) -> dict[str, Exposure]:
         """What each attack reaches on the same sketches, or only the usual best."""
-        effort, mechanism = self._effort, mechanism_of(scheme)
+        effort = self._effort
         positions = effort.filter_bits if mechanism.item_hashes is None else effort.minhash_symbols
         targets = self.targets[: max(positions // mechanism.length, effort.min_targets)]
         evidence = rule(mechanism, self._known.items, targets)
         if evidence is None:
             return {}
-        seen = observe(scheme, targets, NoiseSource.insecure(int(random.integers(1 << 53)), 0))
+        seen = observe(mechanism, targets, NoiseSource.insecure(int(random.integers(1 << 53)), 0))
         right: Counter[str] = Counter()
         rare: Counter[str] = Counter()
         for users, name, chances in attacks(self._known, evidence, *seen, thorough=thorough):

@@ -6,7 +6,7 @@ stands in for the ledger's keys, and a year takes a fraction of a second.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,9 @@ from privann.privacy.source import NoiseSource
 from privann.privacy.timing import Counts
 from privann.schemes.codecs import Packed
 from privann.schemes.estimator import Floats
+from privann.schemes.mechanism import Mechanism
 from privann.schemes.rounds import Rounds
+from privann.schemes.rr_bloom import RRBloomMechanism
 from privann.schemes.scheme import Scheme, Sketches, mechanism_of
 from privann.sets.batch import Sets
 from privann.support.arrays import offsets_of
@@ -66,37 +68,38 @@ class Growth:
 
     def sketched(self, scheme: Scheme, sets: Sets, noise_seed: int, threads: int) -> Sketches:
         """The grown sketches of some of the users. It takes the place of ``trials.sketched``."""
-        latest = self.versions(scheme, sets, NoiseSource.insecure(noise_seed, 0)).latest
+        noise = NoiseSource.insecure(noise_seed, 0)
+        latest = self.versions(mechanism_of(scheme), sets, noise).latest
         return Sketches(scheme, sets.id_column, latest, insecure=True)
 
-    def latest_version(self, scheme: Scheme, sets: Sets, noise: NoiseSource) -> Observed:
-        return Observed(_unpacked(scheme, self.versions(scheme, sets, noise).latest))
+    def latest_version(self, mechanism: Mechanism, sets: Sets, noise: NoiseSource) -> Observed:
+        return Observed(mechanism.codec.unpack(self.versions(mechanism, sets, noise).latest))
 
-    def every_version(self, scheme: Scheme, sets: Sets, noise: NoiseSource) -> Observed:
-        versions = self.versions(scheme, sets, noise)
-        flip = Rounds.of(scheme, self.timing_epsilon).mechanism.flip_probability
-        ratios = _likelihood_ratios(_first_rounds(scheme, versions), versions.rounds, flip)
-        return Observed(_unpacked(scheme, versions.latest), ratios)
+    def every_version(self, mechanism: Mechanism, sets: Sets, noise: NoiseSource) -> Observed:
+        versions = self.versions(mechanism, sets, noise)
+        flip = self._rules(mechanism).mechanism.flip_probability
+        ratios = _likelihood_ratios(_first_rounds(mechanism, versions), versions.rounds, flip)
+        return Observed(mechanism.codec.unpack(versions.latest), ratios)
 
-    def dating(self, scheme: Scheme, sets: Sets, noise: NoiseSource) -> tuple[float, float]:
+    def dating(self, mechanism: Mechanism, sets: Sets, noise: NoiseSource) -> tuple[float, float]:
         """For how many items the round can be told, and guessed, among users with several rounds.
 
         The first names the round in which the item's bit appeared, the second the largest round.
         """
-        versions = self.versions(scheme, sets, noise)
+        versions = self.versions(mechanism, sets, noise)
         owners, truth = np.repeat(np.arange(len(sets)), sets.sizes), versions.round_of_item
         asked = (versions.rounds[owners] > 1) & (truth != _UNSKETCHED)
         if not asked.any():
             return np.nan, np.nan
-        hasher = Rounds.of(scheme, self.timing_epsilon).mechanism.hasher()
-        told = _first_rounds(scheme, versions)[owners, hasher.positions(sets.item_keys)]
+        hasher = self._rules(mechanism).mechanism.hasher()
+        told = _first_rounds(mechanism, versions)[owners, hasher.positions(sets.item_keys)]
         sizes = np.zeros((len(sets), versions.rounds.max()))
         np.add.at(sizes, (owners[asked], truth[asked]), 1)
         return float((told == truth)[asked].mean()), float(sizes.max(axis=1).sum() / asked.sum())
 
-    def versions(self, scheme: Scheme, sets: Sets, noise: NoiseSource) -> Versions:
+    def versions(self, mechanism: Mechanism, sets: Sets, noise: NoiseSource) -> Versions:
         """Go through all calls with some of the users."""
-        rules = Rounds.of(scheme, self.timing_epsilon)
+        rules = self._rules(mechanism)
         rows = self._by_id[
             np.searchsorted(self.sets.id_column.keys, sets.id_column.keys, sorter=self._by_id)
         ]
@@ -108,7 +111,7 @@ class Growth:
             self.joined[rows],
         )
 
-        latest = np.zeros((len(sets), scheme.sketch_bytes), np.uint8)
+        latest = np.zeros((len(sets), mechanism.codec.packed_bytes), np.uint8)
         counts, waited, set_bits, rounds = np.zeros((4, len(sets)), np.int64)
         round_of_item, sent = np.full(len(keys), _UNSKETCHED), []
         secrets = rules.timing.geometric(len(sets), noise)
@@ -124,7 +127,7 @@ class Growth:
             latest[users] = rules.grown(latest[users], items, noise)
             sent.append((users, latest[users]))
             round_of_item[taken] = rounds[owners[taken]]
-            set_bits[users] = _unpacked(scheme, latest[users]).sum(axis=1)
+            set_bits[users] = mechanism.codec.unpack(latest[users]).sum(axis=1)
             rounds[users] += 1
             counts[users] = waited[users] = 0
             secrets[users] = rules.timing.geometric(len(users), noise)
@@ -134,20 +137,19 @@ class Growth:
             latest[absent] = rules.grown(latest[absent], nothing, noise)
         return Versions(latest, rounds, sent, round_of_item)
 
+    def _rules(self, mechanism: Mechanism) -> Rounds:
+        return Rounds(cast(RRBloomMechanism, mechanism), self.timing_epsilon)
+
     @cached_property
     def _by_id(self) -> NDArray[np.intp]:
         return np.argsort(self.sets.id_column.keys)
 
 
-def _unpacked(scheme: Scheme, packed: Packed) -> NDArray[np.uint8]:
-    return mechanism_of(scheme).codec.unpack(packed)
-
-
-def _first_rounds(scheme: Scheme, versions: Versions) -> Counts:
+def _first_rounds(mechanism: Mechanism, versions: Versions) -> Counts:
     """For each user and bit, the round in which it appeared, or else their number of rounds."""
-    first = np.zeros((len(versions.rounds), mechanism_of(scheme).length), np.int64)
+    first = np.zeros((len(versions.rounds), mechanism.length), np.int64)
     for users, packed in versions.sent:
-        first[users] += _unpacked(scheme, packed) == 0
+        first[users] += mechanism.codec.unpack(packed) == 0
     return first
 
 

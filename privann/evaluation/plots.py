@@ -109,8 +109,8 @@ def replay_figure(replays: Sequence[Replay], title: str) -> Figure:
         axes.set(xlabel="day", ylabel="R@10 over everyone", ylim=(0, 1.02))
         axes.set_title(
             f"{mechanism_of(replay.scheme).length:,} bits, ε = {promise.epsilon:g}, advantage "
-            f"{rounded_up(promise.advantage)}\nexposure {replay.every_version.precision:.2f} at the "
-            f"end (popularity alone {replay.latest.baseline:.2f})",
+            f"{rounded_up(promise.advantage)}\nexposure {replay.every_version.precision:.2f} at "
+            f"the end (popularity alone {replay.latest.baseline:.2f})",
             fontsize=10,
         )
         axes.grid(alpha=0.25)

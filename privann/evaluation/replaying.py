@@ -17,6 +17,7 @@ from privann.privacy.guarantee import Guarantee
 from privann.privacy.source import NoiseSource
 from privann.schemes.estimator import Floats
 from privann.schemes.rounds import Rounds
+from privann.schemes.rr_bloom import RRBloom
 from privann.schemes.scheme import Scheme, mechanism_of, with_seed
 from privann.sets.batch import Sets
 from privann.sets.ids import Ids
@@ -117,9 +118,9 @@ def replay(
     seed: int | None,
     threads: int,
 ) -> Replay:
-    """Let each user call a ledger once in ``every`` days from their first, and measure on ``days``."""
+    """From their first day, each user calls a ledger once in ``every`` days."""
     guarantee = Rounds.of(scheme, timing_epsilon).guarantee
-    once = type(scheme)(**mechanism_of(scheme).arguments() | {"epsilon": guarantee.epsilon})
+    once = RRBloom(**mechanism_of(scheme).arguments() | {"epsilon": guarantee.epsilon})
     seeds = np.random.SeedSequence(seed).spawn(runs)
 
     def measure(day: int, growth: Growth) -> Day:
@@ -133,7 +134,7 @@ def replay(
                 [measured(truth, t.answers(way, truth).rows) for t in trials]
             ).r10
 
-        rounds = growth.versions(scheme, sets, NoiseSource.insecure(day, 0)).rounds
+        rounds = growth.versions(mechanism_of(scheme), sets, NoiseSource.insecure(day, 0)).rounds
         return Day(
             day=day,
             users=len(sets),
@@ -152,8 +153,8 @@ def replay(
                 found.append(measure(day, growth))
             elif days or day == chosen[-1]:
                 raise BadValueError(
-                    f"on day {day:,}, only {plural(len(growth.sets), 'user')} had {min_size:,} items "
-                    f"or more, and recall takes {NEIGHBOURS + 1}; lower --min-size"
+                    f"on day {day:,}, only {plural(len(growth.sets), 'user')} had {min_size:,} "
+                    f"items or more, and recall takes {NEIGHBOURS + 1}; lower --min-size"
                 )
             advance(1)
         return Replay(scheme, guarantee, found, *_attacked(growth, scheme, seeds))
@@ -176,7 +177,7 @@ def _attacked(
 ) -> tuple[Exposure, Exposure, float, float]:
     latest, kept, dated = [], [], []
     for random in map(np.random.default_rng, seeds):
-        fresh = with_seed(scheme, int(random.integers(1 << 53)))
+        fresh = mechanism_of(with_seed(scheme, int(random.integers(1 << 53))))
         split = Split(growth.sets, random)
         latest.append(split.exposure(fresh, random, growth.latest_version))
         kept.append(split.exposure(fresh, random, growth.every_version))
@@ -185,4 +186,5 @@ def _attacked(
     of_latest, of_all = (mean_exposure(list(filter(None, runs))) for runs in (latest, kept))
     # Whoever holds every version holds the latest too.
     of_all = max(of_all, of_latest, key=lambda found: found.precision)
-    return of_latest, of_all, *np.mean(dated, axis=0).tolist()
+    told, guessed = np.mean(dated, axis=0).tolist()
+    return of_latest, of_all, told, guessed

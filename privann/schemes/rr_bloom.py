@@ -22,7 +22,6 @@ from privann.schemes.hashing import BloomHasher
 from privann.schemes.mechanism import (
     TYPICAL_SIMILARITY,
     FlippedBits,
-    Hasher,
     Mechanism,
     Symbols,
     best_length,
@@ -99,7 +98,7 @@ class RRBloomMechanism(Mechanism):
     def codec(self) -> SymbolCodec:
         return SymbolCodec(self.num_bits, 2)
 
-    def hasher(self) -> Hasher:
+    def hasher(self) -> BloomHasher:
         return BloomHasher(self.seed, self.num_bits)
 
     def perturb(self, symbols: Symbols, source: NoiseSource) -> NDArray[Any]:

@@ -200,7 +200,7 @@ class Simulation:
         key = setting_of(scheme), run, part
         if key not in self._attacked or (thorough and len(self._attacked[key]) == 1):
             random = np.random.default_rng(self._seeds[run])
-            fresh = with_seed(scheme, int(random.integers(1 << 53)))
+            fresh = mechanism_of(with_seed(scheme, int(random.integers(1 << 53))))
             split = self._split(run, part)
             self._attacked[key] = split.by_attack(fresh, random, self._observe, thorough=thorough)
         return self._attacked[key]
