@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -120,7 +120,8 @@ def replay(
 ) -> Replay:
     """From their first day, each user calls a ledger once in ``every`` days."""
     guarantee = Rounds.of(scheme, timing_epsilon).guarantee
-    once = RRBloom(**mechanism_of(scheme).arguments() | {"epsilon": guarantee.epsilon})
+    keywords: dict[str, Any] = mechanism_of(scheme).arguments() | {"epsilon": guarantee.epsilon}
+    once = RRBloom(**keywords)
     seeds = np.random.SeedSequence(seed).spawn(runs)
 
     def measure(day: int, growth: Growth) -> Day:

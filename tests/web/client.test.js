@@ -7,41 +7,13 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { promisify } from "node:util";
 import { Client } from "../../privann/web/privann.js";
-import { range, vectors } from "./helpers.js";
+import { range, schemeWith, setUp, vectors } from "./helpers.js";
 
-const schemeWith = (part) => vectors.guarantees.find(({ scheme }) => scheme.includes(part)).scheme;
 // Two sketches of either Bloom filter are alike about once in 10¹² times.
 const BLOOM = schemeWith('"num_bits":128,"protected_items":6'); // ε = 4
 const OTHER_BLOOM = schemeWith('"num_bits":128,"protected_items":1');
 const RR = schemeWith('"min_size":20,'); // ε = 8
 const ITEMS = range(30).map((n) => `secret ${n}`);
-
-/** A stand-in for the service, which records requests and can be made to misbehave. */
-async function setUp(t, scheme = BLOOM) {
-  const service = { scheme, requests: [], stored: false, answer: () => undefined };
-  const server = createServer(async (request, response) => {
-    const { method, url, headers } = request;
-    const seen = { method, url, headers, at: performance.now(), body: "" };
-    for await (const chunk of request) seen.body += chunk;
-    service.requests.push(seen);
-    const usual = url.endsWith("/v1/scheme") ? service.scheme : `{"stored": ${service.stored}}`;
-    const [status, body, more] = service.answer(seen) ?? [200, usual];
-    if (status === "drop") request.socket.destroy();
-    else response.writeHead(status, more).end(body);
-  });
-  await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
-  const folder = mkdtempSync(join(tmpdir(), "privann-"));
-  t.after(() => {
-    server.close().closeAllConnections();
-    rmSync(folder, { recursive: true });
-  });
-  const url = `http://127.0.0.1:${server.address().port}`;
-  const options = { url, token: "t", id: "ann", maxEpsilon: 8, storage: folder, delay: 1 };
-  const posts = () => service.requests.filter(({ method }) => method === "POST");
-  const sketches = () => [...new Set(posts().map(({ body }) => JSON.parse(body).sketch))];
-  const client = (more) => new Client({ ...options, ...more });
-  return { service, folder, options, posts, sketches, client };
-}
 
 const unreadable = {
   [Symbol.iterator]: () => assert.fail("the items were read"),

@@ -208,3 +208,20 @@ def test_reranking_equals_pythons(scheme):
         found = privann.Shortlist.from_json(text).rerank(items, 100)
         assert [row["id"] for row in rows] == found.ids.tolist()
         assert [row["score"] for row in rows] == found.scores.tolist()
+
+
+def test_recommending_equals_pythons():
+    scheme, sets = RRBloom(epsilon=4, num_bits=64, seed=1), random_sets(200, universe=150)
+    index, weights = Index(scheme), [[item, 1 + item % 7] for item in range(150)]
+    index.add(seeded_sketch(scheme, sets))
+    cases = [(one.to_json(), sets[one.query].tolist()) for one in index.shortlists(range(10), 150)]
+    body = """const catalogue = new web.Catalogue(given.weights);
+        return Promise.all(given.cases.map(
+            async ([text, items]) => (await web.loadShortlist(text)).recommend(items, catalogue)))"""
+    answers = evaluate(body, {"cases": cases, "weights": weights})
+    for (text, items), rows in zip(cases, answers, strict=True):
+        found = privann.Shortlist.from_json(text).recommend(
+            items, privann.Catalogue(scheme, weights)
+        )
+        assert [row["item"] for row in rows] == found.items.tolist()
+        assert [row["score"] for row in rows] == pytest.approx(found.scores)

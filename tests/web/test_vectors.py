@@ -9,6 +9,10 @@ import pytest
 
 from privann import MinHash, PrivannError, RRBloom, Shortlist, load_scheme
 from privann.privacy.randomized_response import RandomizedResponse
+from privann.privacy.source import NoiseSource
+from privann.privacy.timing import Timing
+from privann.schemes.rounds import History, Rounds
+from privann.sets.convert import as_sets
 from privann.sets.keys import canonical, key_of, mix64
 from tests.helpers import seeded_sketch
 from tests.web.node import VECTORS
@@ -86,3 +90,21 @@ def test_shortlists(vector):
     found = Shortlist.from_json(json.dumps(vector["shortlist"])).rerank(vector["items"], k=100)
     assert list(map(str, found.ids)) == vector["ids"]
     assert found.scores.tolist() == vector["scores"]
+
+
+@pytest.mark.parametrize("vector", VECTORS["rounds"])
+def test_thresholds_of_rounds(vector, parse):
+    rounds = Rounds.of(parse(vector["scheme"]), vector["timing_epsilon"])
+    set_bits, calls, thresholds = np.transpose(vector["thresholds"])
+    assert rounds.timing.words_to_go_on == vector["words_to_go_on"]
+    assert np.array_equal(rounds.threshold(set_bits, calls), thresholds)
+
+
+def test_a_history_in_which_every_draw_is_1(parse, monkeypatch):
+    monkeypatch.setattr(Timing, "geometric", lambda _, size, source: np.ones(size, np.int64))
+    rounds, history = Rounds.of(parse(VECTORS["history"]["scheme"]), 0.3), History(secret=1)
+    for call in VECTORS["history"]["calls"]:
+        sets = as_sets({"ann": range(call["from"], call["to"])})
+        rounds.advance([history], sets, bytes(32), NoiseSource.insecure(0, 0))
+        assert (history.count, len(history.sketched) // 8) == (call["count"], call["sketched"])
+        assert history.sketch == base64.b64decode(call["sketch"])

@@ -1,0 +1,141 @@
+import assert from "node:assert/strict";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { loadScheme } from "../../privann/web/privann.js";
+import { Rounds } from "../../privann/web/rounds.js";
+import { ANY, range, schemeWith, setUp, vectors } from "./helpers.js";
+
+const BLOOM = schemeWith('"num_bits":128,"protected_items":1');
+const items = (count) => range(count).map((n) => `secret ${n}`);
+const MANY = items(150); // so many fail to draw a round once in 10¹⁵ times
+const PATIENT = { timingEpsilon: 0.001 };
+const bits = (sketch) => BigInt(`0x${Buffer.from(sketch, "base64").toString("hex")}`);
+
+/** The stand-in keeps track of whether the user is stored, as the service does. */
+async function growing(t) {
+  const parts = await setUp(t, BLOOM);
+  const { service } = parts;
+  service.answer = ({ method, url }) => {
+    if (method === "POST" && service.stored && !url.includes("merge")) return [409, "{}"];
+    if (method === "POST" && !service.stored && url.includes("if_stored")) return [404, "{}"];
+    if (method !== "GET") service.stored = method === "POST";
+  };
+  const state = async (set, more, options) => (await parts.client(more).update(set, options)).state;
+  return { ...parts, state };
+}
+
+test("thresholds and draws are Python's", async (t) => {
+  for (const { scheme, timing_epsilon, words_to_go_on, thresholds } of vectors.rounds) {
+    const rounds = new Rounds(await loadScheme(scheme, ANY), timing_epsilon);
+    assert.equal(rounds.wordsToGoOn, words_to_go_on);
+    for (const [ones, calls, theta] of thresholds)
+      assert.equal(rounds.threshold(ones, calls), theta);
+    const words = [words_to_go_on - 1, 0, words_to_go_on];
+    t.mock.method(crypto, "getRandomValues", (array) => array.fill(words.shift()));
+    assert.equal(rounds.geometric(), 2);
+    t.mock.restoreAll();
+  }
+});
+
+test("a history goes as in Python, given the same draws", async (t) => {
+  const { scheme, calls } = vectors.history;
+  const rounds = new Rounds(await loadScheme(scheme, ANY), 0.3);
+  t.mock.method(rounds, "geometric", () => 1);
+  let history = rounds.start();
+  for (const { from, to, count, sketched, sketch } of calls) {
+    history = await rounds.advance(history, range(to).slice(from));
+    assert.deepEqual([history.count, history.sketched.length], [count, sketched]);
+    assert.equal(history.sketch, sketch);
+  }
+});
+
+test("new users with a few items wait", async (t) => {
+  const { state, service } = await growing(t);
+  const states = [];
+  for (const id of range(20)) {
+    service.stored = false;
+    states.push(await state(items(id % 4), { id }));
+  }
+  assert.ok(states.filter((one) => one === "waiting").length > 14);
+});
+
+test("the sketch grows on one budget, and no item leaves or is stored", async (t) => {
+  const { state, client, sketches, service, folder } = await growing(t);
+  assert.deepEqual([await state(items(100)), await state(items(260))], ["current", "current"]);
+  const [first, second] = sketches().map(bits);
+  assert.equal(first | second, second);
+  const spent = await client().spent();
+  assert.deepEqual([spent.sketches.length, spent.epsilon.toFixed(6)], [1, "4.300000"]);
+  const stored = readdirSync(folder).map((name) => readFileSync(join(folder, name), "utf8"));
+  assert.doesNotMatch(JSON.stringify([service.requests, stored]), /secret \d/);
+});
+
+test("the cap includes the timing, which cannot change", async (t) => {
+  const { state } = await growing(t);
+  await assert.rejects(state(MANY, { maxEpsilon: 4 }), { code: "cap" });
+  await state(MANY);
+  await assert.rejects(state(MANY, PATIENT), { code: "argument", message: /0\.3/ });
+});
+
+test("tabs that race send one first round", async (t) => {
+  const { state, sketches } = await growing(t);
+  await Promise.all(range(4).map(() => state(MANY)));
+  const line = sketches().map(bits);
+  const least = line.reduce((a, b) => a & b);
+  assert.ok(line.includes(least));
+});
+
+test("a round that could not be sent is sent at the next call", async (t) => {
+  const { state, service, posts } = await growing(t);
+  const usual = service.answer;
+  service.answer = ({ method }) => (method === "POST" ? [503, "{}"] : undefined);
+  await assert.rejects(state(MANY, { retries: 0 }), { status: 503 });
+  service.answer = usual;
+  assert.equal(await state(MANY), "current");
+  const [failed, sent] = posts().map(({ body }) => bits(JSON.parse(body).sketch));
+  assert.equal(failed | sent, sent);
+});
+
+test("an erasure from any device holds until the user joins", async (t) => {
+  const { state, client, posts, service } = await growing(t);
+  await state(items(100));
+  await client({ ledger: "phone" }).erase();
+  assert.deepEqual([await state(items(300)), posts().length, service.stored], ["absent", 1, false]);
+  assert.equal(await state(items(300), {}, { join: true }), "current");
+  assert.deepEqual([service.stored, (await client().spent()).sketches.length], [true, 1]);
+});
+
+test("a second device sends nothing until the user joins, and then merges", async (t) => {
+  const { state, client, posts } = await growing(t);
+  const phone = { ledger: "phone" };
+  await state(MANY);
+  assert.deepEqual(
+    [await state(MANY, phone), (await client(phone).spent()).epsilon],
+    ["absent", 0],
+  );
+  assert.equal(await state(MANY, phone, { join: true }), "current");
+  assert.match(posts()[1].url, /merge=true/);
+});
+
+test("a ledger of version 1 opens, and growing counts as a second sketch", async (t) => {
+  const { state, client, folder, service } = await growing(t);
+  const released = new URL("../formats/v1/device-ledger.json", import.meta.url);
+  for (const [name, text] of Object.entries(JSON.parse(readFileSync(released, "utf8"))))
+    writeFileSync(join(folder, name), text);
+  service.stored = true;
+  await assert.rejects(state(MANY, { ledger: "released" }), { code: "budget" });
+  assert.equal(await state(MANY, { ledger: "released", totalEpsilon: 9 }), "current");
+  assert.equal((await client({ ledger: "released" }).spent()).epsilon.toFixed(6), "8.300000");
+});
+
+test("a damaged history stops the update", async (t) => {
+  const { state, folder } = await growing(t);
+  await state(MANY);
+  const file = join(
+    folder,
+    readdirSync(folder).find((name) => name.includes("history")),
+  );
+  writeFileSync(file, readFileSync(file, "utf8").replace(/"sketched":\["\w+",/, '"sketched":['));
+  await assert.rejects(state(MANY), { code: "storage" });
+});
