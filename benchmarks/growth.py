@@ -130,7 +130,7 @@ def _precision(sets: Sets, scheme: privann.RRBloom, random: np.random.Generator)
     right = np.zeros(2)
     for user, items in enumerate(own):
         hidden, shown = np.split(items, [len(items) // 5])
-        ours = index.shortlist(user, SHORTLIST).recommend(shown, catalogue).items
+        ours = index.shortlists([user], SHORTLIST)[0].recommend(shown, catalogue).items
         right += [
             np.isin(ten, hidden).mean() for ten in (ours, popular[~np.isin(popular, shown)][:10])
         ]

@@ -55,7 +55,7 @@ def demo_server(port: int) -> Iterator[Server]:
     """A server that is ready to run, on a temporary store that lasts as long as the block."""
     # A browser's ledger outlives the demo, so the scheme is the same at every start. That costs no
     # privacy: RRBloom's guarantee holds for every seed.
-    scheme = RRBloom(epsilon=2, num_bits=128, seed=1)
+    scheme = RRBloom(epsilon=3, num_bits=128, seed=1)
     with (
         tempfile.TemporaryDirectory(prefix="privann-") as data,
         Service(scheme, data, prior=False) as service,
@@ -72,9 +72,7 @@ def _add_listeners(service: Service) -> str:
     genres = generate_artists(random)
     listeners = generate_listeners(genres, NUM_LISTENERS, random)
     service.add(service.scheme.sketch(listeners))
-    # A few visitors do not change the crowd, so one prior will do. The search compiles its kernels
-    # here, and not while the first visitor waits.
-    service.index.fit_prior()
+    # The search compiles its kernels here, and not while the first visitor waits.
     service.index.shortlists(list(listeners)[:1])
     exposed = exposure(listeners, service.scheme)
     shares = {"precision": exposed.precision, "baseline": exposed.baseline}

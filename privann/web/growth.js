@@ -24,7 +24,11 @@ import { Rounds } from "./rounds.js";
  * @property {(sketch: string, query: object) => Promise<unknown>} post
  */
 
-/** @typedef {{state: "waiting" | "current" | "absent"}} Updated */
+/**
+ * @typedef {object} Updated
+ * @property {"waiting" | "current" | "absent"} state
+ * @property {string} [sketch] If current, what the service has of this device, in base64.
+ */
 
 export class Growth {
   #ledger;
@@ -52,8 +56,8 @@ export class Growth {
     if (standing.is === "absent") return { state: "absent" };
     await reserve();
     const sketch = await hidden(() => this.#advance(scheme, rounds, items));
-    if (!sketch) return { state: standing.sent ? "current" : "waiting" };
-    if (sketch === standing.sent) return { state: "current" };
+    if (!sketch && !standing.sent) return { state: "waiting" };
+    if (!sketch || sketch === standing.sent) return { state: "current", sketch: standing.sent };
     const isMember = standing.is === "member";
     const trying = await this.#unlessAbsent((now) => (isMember ? now : { ...now, tried: true }));
     if (trying.is === "absent") return { state: "absent" };
@@ -66,7 +70,7 @@ export class Growth {
       return { state: "absent" };
     }
     await this.#unlessAbsent(() => ({ is: "member", sent: sketch }));
-    return { state: "current" };
+    return { state: "current", sketch };
   }
 
   /** Another tab may have erased the user meanwhile. @param {(now: Standing) => Standing} next */

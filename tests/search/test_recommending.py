@@ -17,7 +17,7 @@ CHART = dict.fromkeys("abcdpqxyz", 1)
 def shortlist_of(scheme, sets, user):
     index = Index(scheme)
     index.add(seeded_sketch(scheme, sets))
-    return index.shortlist(user)
+    return index.shortlists([user])[0]
 
 
 @pytest.fixture(scope="module")

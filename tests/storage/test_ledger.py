@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -169,7 +170,7 @@ with privann.Ledger(sys.argv[1], scheme) as ledger:
     assert len(kept) == len(versions) > 1
     for user, packed in zip(kept.ids, kept.packed, strict=True):
         line = [*sorted(versions[user], key=int.bit_count), int.from_bytes(packed.tobytes())]
-        assert all(earlier & ~later == 0 for earlier, later in zip(line, line[1:], strict=False))
+        assert all(earlier & ~later == 0 for earlier, later in pairwise(line))
     assert max(sql(path, "SELECT length(sketched) / 8 FROM histories")) <= (450,)
 
 
@@ -215,7 +216,7 @@ def test_the_commands_grow_an_index(run, tmp_path):  # noqa: F811
     sketch = "sketch scheme.json log.csv --ledger ledger.db -o"
     write(150)
     assert "4.3" in run(f"{sketch} 1.jsonl").out
-    run("build 1.jsonl -o index.h5")
+    run("build 1.jsonl --scheme scheme.json -o index.h5")
     for name in ("idle.h5", "idle.jsonl"):  # nearly always without a sketch
         run(f"{sketch} {name}")
         run(f"add index.h5 {name} --merge")

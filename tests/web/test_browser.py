@@ -16,7 +16,7 @@ from tests.web.node import VECTORS
 
 CLIENT = """
     const { Client } = await import("/v1/client/privann.js");
-    const client = new Client({ url: location.origin, maxEpsilon: 2, ...user });
+    const client = new Client({ url: location.origin, maxEpsilon: 3, ...user });
 """
 
 
@@ -39,7 +39,7 @@ def page(device, requests, demo_url):
     page.on("pageerror", lambda error: errors.append(error))
     page.on("console", lambda message: message.type == "error" and errors.append(message.text))
     page.goto(demo_url)
-    expect(page.locator("#status")).to_have_text("No sketch has been sent.")
+    expect(page.locator("#status")).to_contain_text("Pick some artists")
     yield page
     assert not errors
 
@@ -59,41 +59,41 @@ def bits_in(page, grid):
     return np.array(page.locator(f"#{grid} i").evaluate_all("all => all.map(i => !!i.className)"))
 
 
+def pick(page, crowd, genres):
+    """Two whole genres are enough for a round, but for once in 10⁸ times."""
+    for genre in genres:
+        page.get_by_role("radio", name=genre).check()
+        for artist in crowd["genres"][genre]:
+            page.get_by_role("checkbox", name=artist, exact=True).check()
+    return [artist for genre in genres for artist in crowd["genres"][genre]]
+
+
 def test_a_visit(page, requests, crowd, demo_url):
-    picks = crowd["genres"]["Folk"][:6] + crowd["genres"]["Metal"][:6]
     loading = len(requests)
-    for artist in picks:
-        if artist == picks[6]:
-            page.get_by_role("radio", name="Metal").check()
-        page.get_by_role("checkbox", name=artist, exact=True).check()
+    picks = pick(page, crowd, ["Folk", "Metal"])
     assert len(requests) == loading
-    press(page, "Add noise and send", "with new noise")
-
-    # The page shows the very bits that were sent.
-    (sketch,) = sketches_in(requests)
-    sent = np.unpackbits(np.frombuffer(base64.b64decode(sketch), np.uint8), bitorder="little")
-    assert np.array_equal(bits_in(page, "sent-bits"), sent)
-    assert np.array_equal(bits_in(page, "true-bits") ^ bits_in(page, "flips"), sent)
-    assert 9 <= bits_in(page, "true-bits").sum() <= 12
-
-    rows = page.locator("#reranked li").all_inner_texts()
-    assert len(rows) == 5
+    press(page, "Find my music", "Sent, with noise")
+    new = page.locator("#recommended li").all_inner_texts()
+    assert len(set(new) - set(picks)) == 5
+    rows = page.locator("#neighbours li").all_inner_texts()
+    assert len(rows) == 3
     for row in rows:
         if artists := crowd["listeners"].get(row.split("\n")[0]):
-            assert f"has {len(set(artists) & set(picks))} of your 12" in row
-    page.get_by_role("radio", name="By the service").check()
-    expect(page.locator("#reranked")).to_be_hidden()
-    expect(page.locator("#by-sketch li:visible")).to_have_count(5)
+            assert f"has {len(set(artists) & set(picks))} of your 32" in row
 
     page.reload()
-    expect(page.locator("#status")).to_have_text("The service has your sketch.")
-    page.get_by_role("checkbox", name=picks[0], exact=True).uncheck()
-    expect(page.locator("#outdated")).to_be_visible()
-    press(page, "Send it again", "the same sketch")
+    expect(page.locator("#status")).to_contain_text("Pick more artists")
+    picks += pick(page, crowd, ["Jazz", "Punk"])
+    press(page, "Update", "Your sketch grew")
+    expect(page.locator("#budget")).to_have_text("Budget spent: ε = 4")
+
+    # The page shows the very bits that were sent.
+    packed = [np.frombuffer(base64.b64decode(s), np.uint8) for s in sketches_in(requests)]
+    first, second = np.unpackbits(packed, axis=1, bitorder="little")
+    assert np.array_equal(bits_in(page, "sent-bits"), first | second)
+    assert page.locator("#sent-bits .new").count() == (second > first).sum()
     press(page, "Erase my report", "Erased")
     expect(page.locator("#results")).to_be_hidden()
-    press(page, "Send it again", "the same sketch")
-    assert sketches_in(requests) == [sketch] * 3
 
     words = {word.lower() for artist in picks for word in artist.split()} | {"folk", "metal"}
     for request in requests:
@@ -102,32 +102,24 @@ def test_a_visit(page, requests, crowd, demo_url):
         assert not words & set(re.findall("[a-z]+", everything.replace("%20", " ").lower()))
 
 
-def test_by_keyboard_at_a_phones_width_until_the_budget_ends(page, requests):
-    page.set_viewport_size({"width": 320, "height": 640})
-
-    def tab_to(button):
-        for _ in range(40):
-            if page.evaluate("document.activeElement.id") == button:
-                return
-            page.keyboard.press("Tab")
-        pytest.fail(f"Tab does not reach {button}")
-
-    for key in ("Tab", "ArrowRight", "Tab", "Space"):
+@pytest.mark.parametrize("size", [(320, 640), (1280, 720)])
+def test_the_next_step_and_the_results_are_on_screen(page, size):
+    page.set_viewport_size(dict(zip(("width", "height"), size, strict=True)))
+    for button in ("#suggest", "#send"):
+        expect(page.locator(button)).to_be_in_viewport(ratio=1)
+    for key in ("Tab", "Enter", "Enter", "Enter", "Enter"):
         page.keyboard.press(key)
-    expect(page.get_by_role("radio", name="Jazz 1")).to_be_checked()
-    for button, spent in [("send", 2), ("resketch", 4), ("resketch", 6), ("resketch", 6)]:
-        tab_to(button)
-        page.keyboard.press("Enter")
-        expect(page.locator("#steps")).to_have_attribute("aria-busy", "false")
-        expect(page.locator("#budget")).to_contain_text(f"ε = {spent} of 6")
-    expect(page.locator("#status")).to_contain_text("refuses a new sketch")
-    assert len(set(sketches_in(requests))) == 3
-    assert page.evaluate("document.documentElement.scrollWidth") == 320
+    press(page, "Find my music", "Sent")
+    expect(page.locator("#recommended")).to_be_in_viewport(ratio=1)
+    assert page.evaluate("document.documentElement.scrollWidth") == size[0]
+    press(page, "Clear", "")
+    press(page, "Update", "")
+    assert "of your" not in page.locator("#results").inner_text()
 
 
 def test_the_page_states_what_was_computed(page, crowd):
-    # e² = 7.39, and e² / (1 + e²) = 0.881. Both are rounded up.
-    assert page.locator("#ratio, #odds").all_inner_texts() == ["7.4", "89%"]
+    # e⁴ = 54.6, and e⁴ / (1 + e⁴) = 0.982. Both are rounded up.
+    assert page.locator("#ratio, #odds").all_inner_texts() == ["55", "99%"]
     precision, baseline = crowd["exposure"]["precision"], crowd["exposure"]["baseline"]
     shown = page.locator("#exposure").inner_text(), page.locator("#baseline").inner_text()
     assert list(map(float, shown)) == pytest.approx([10 * precision, 10 * baseline], abs=0.051)
@@ -136,10 +128,10 @@ def test_the_page_states_what_was_computed(page, crowd):
 
 def test_ids_stay_text_and_the_policy_is_strict(page, demo_url):
     markup = '<img src="x"><b>bold</b>'
-    page.route("**/v1/neighbors*", lambda route: route.fulfill(json=[{"id": markup, "score": 1}]))
-    press(page, "Pick a dozen", "")
-    press(page, "Add noise and send", "with new noise")
-    assert page.locator("#by-sketch li b").all_text_contents() == [markup]
+    script = """async (id) => (await import("/v1/client/demo/views.js"))
+        .showNeighbours([{ id }], new Set(), new Map())"""
+    page.evaluate(script, markup)
+    assert page.locator("#neighbours li b").all_text_contents() == [markup]
     policy = httpx2.get(demo_url).headers["Content-Security-Policy"]
     assert policy.startswith("default-src 'none'")
     assert not re.search(r"unsafe|\*|http|data:", policy)

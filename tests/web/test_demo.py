@@ -26,7 +26,7 @@ def test_a_dozen_artists_find_listeners_who_have_them():
         rng.permutation(rng.permutation(names)[:2].ravel())[:12].tolist() for _ in range(40)
     ]
 
-    scheme = RRBloom(epsilon=2, num_bits=128, seed=1)
+    scheme = RRBloom(epsilon=3, num_bits=128, seed=1)
     index = Index(scheme)
     index.add(seeded_sketch(scheme, listeners))
     found = index.search(seeded_sketch(scheme, visitors, seed=1), k=5)

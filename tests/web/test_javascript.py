@@ -216,8 +216,8 @@ def test_recommending_equals_pythons():
     index.add(seeded_sketch(scheme, sets))
     cases = [(one.to_json(), sets[one.query].tolist()) for one in index.shortlists(range(10), 150)]
     body = """const catalogue = new web.Catalogue(given.weights);
-        return Promise.all(given.cases.map(
-            async ([text, items]) => (await web.loadShortlist(text)).recommend(items, catalogue)))"""
+        return Promise.all(given.cases.map(async ([text, items]) =>
+            (await web.loadShortlist(text)).recommend(items, catalogue)))"""
     answers = evaluate(body, {"cases": cases, "weights": weights})
     for (text, items), rows in zip(cases, answers, strict=True):
         found = privann.Shortlist.from_json(text).recommend(

@@ -1,21 +1,19 @@
 // The demo page. Picking an artist sends nothing: requests follow only loading and the buttons.
 
-import { Client, PrivannError } from "../privann.js";
+import { Catalogue, Client, PrivannError } from "../privann.js";
 import { byId, show, write } from "./dom.js";
 import { setUpPicker } from "./picker.js";
-import { showBits, showCost, showNeighbours } from "./views.js";
+import { showBits, showCost, showNeighbours, showRecommended } from "./views.js";
 import { ask, recall, remember, signIn } from "./visitor.js";
 
-const MAX_EPSILON = 2;
-const TOTAL_EPSILON = 6;
-const NEIGHBOURS = 5;
+const EPSILON = 4;
+const TIMING_EPSILON = 1; // more than an app would spend, so that a dozen picks are enough
+const TOTAL_EPSILON = 10; // a browser may have spent 6 on another version of the demo
+const NEIGHBOURS = 3;
+const ARTISTS = 5;
 
 /** @type {Partial<Record<import("../errors.js").Code, string>>} */
-const ADVICE = {
-  budget: "This browser’s budget is spent, so it refuses a new sketch. The last one still works.",
-  conflict: "The service has a sketch of yours that this browser has lost. Erase it to start anew.",
-  network: "The service does not answer. Is the demo still running?",
-};
+const ADVICE = { network: "The service does not answer. Is the demo still running?" };
 
 /** @param {unknown} error */
 function explained(error) {
@@ -26,8 +24,8 @@ function explained(error) {
 class Page {
   /** @type {Set<string>} */
   picks = new Set(recall("picks"));
-  /** The newest in the client's ledger. @type {string | undefined} */
-  sketch;
+  /** The last two versions that were sent. @type {string[]} */
+  versions = recall("versions") ?? [];
 
   /**
    * @param {string} id
@@ -40,65 +38,51 @@ class Page {
     this.client = client;
     this.scheme = scheme;
     this.listeners = listeners;
+    const popularity = new Map();
+    for (const artist of [...listeners.values()].flat())
+      popularity.set(artist, (popularity.get(artist) ?? 0) + 1);
+    this.catalogue = new Catalogue(popularity);
   }
 
-  showSketch() {
-    const { scheme, sketch, picks } = this;
-    const blank = new Uint8Array(scheme.length);
-    const sent = sketch ? scheme.unpack(sketch) : blank;
-    /** @type {string[] | null} */
-    const sketched = recall(`picks of ${sketch}`);
-    const flips = sketched ? scheme.trueSymbols(sketched).map((bit, i) => bit ^ sent[i]) : blank;
-    showBits("true-bits", scheme.trueSymbols(picks));
-    showBits("flips", flips);
-    showBits("sent-bits", sent);
-    const same = sketched?.length === picks.size && sketched.every((artist) => picks.has(artist));
-    show({ outdated: sketched && !same });
+  showPicks() {
+    showBits("true-bits", this.scheme.trueSymbols(this.picks));
   }
 
-  async showLedger() {
-    const { fingerprint } = this.scheme;
-    const { epsilon, sketches } = await this.client.spent();
-    const sketch = sketches.findLast((entry) => entry.scheme === fingerprint)?.sketch;
-    this.sketch = sketch;
+  async showSketch() {
+    const { id, scheme } = this;
+    const [sketch, before] = this.versions;
+    const sent = sketch ? scheme.unpack(sketch) : new Uint8Array(scheme.length);
+    showBits("sent-bits", sent, before ? scheme.unpack(before) : sent);
     write({
-      send: sketch ? "Send it again" : "Add noise and send",
-      budget: `Budget spent: ε = ${epsilon} of ${TOTAL_EPSILON}.`,
-      report: JSON.stringify({ id: this.id, scheme: fingerprint, sketch }, null, 2),
+      send: sketch ? "Update" : "Find my music",
+      budget: `Budget spent: ε = ${(await this.client.spent()).epsilon}`,
+      report: JSON.stringify({ id, scheme: scheme.fingerprint, sketch }, null, 2),
     });
-    show({ resketch: sketches.length, receipt: sketch });
-    this.showSketch();
   }
 
-  /** Resolves to a line on what the service holds. */
+  /** Resolves to a line on what to do next. */
   async search() {
-    const stored = await this.client.stored();
+    const { client, catalogue } = this;
+    const stored = await client.stored();
     if (stored) {
       const items = new Set(this.picks);
-      const bySketch = await this.client.neighbors({ k: NEIGHBOURS, rank: "posterior" });
-      const reranked = await this.client.neighbors({ k: NEIGHBOURS, items });
-      showNeighbours(byId("by-sketch"), bySketch, items, this.listeners);
-      showNeighbours(byId("reranked"), reranked, items, this.listeners);
+      showRecommended(await client.recommend({ items, catalogue, k: ARTISTS }));
+      showNeighbours(await client.neighbors({ items, k: NEIGHBOURS }), items, this.listeners);
     }
-    show({ results: stored, waiting: !stored, erase: stored });
-    if (stored) return "The service has your sketch.";
-    return this.sketch ? "The service does not have this sketch." : "No sketch has been sent.";
+    show({ results: stored, waiting: !stored, receipt: stored });
+    return stored ? "Pick more artists, then update." : "Pick some artists, then press the button.";
   }
 
-  /** @param {"submit" | "resketch"} call */
-  async send(call) {
-    await this.showLedger(); // another tab may have added to it
-    const items = [...this.picks];
-    const before = this.sketch;
-    if (!items.length && (call === "resketch" || !before)) return "Pick some artists first.";
-    try {
-      const { fresh } = await this.client[call](items);
-      return fresh ? "Sent, with new noise." : "Sent the same sketch, which costs nothing more.";
-    } finally {
-      await this.showLedger(); // a sketch may have been drawn, though it could not be sent
-      if (this.sketch !== before) remember(`picks of ${this.sketch}`, items);
-      this.showSketch();
-    }
+  async update() {
+    const { sketch } = await this.client.update([...this.picks], { join: true });
+    const [last] = this.versions;
+    if (!sketch) return "Nothing was sent yet: there is too little to hide in noise. Pick more.";
+    if (sketch === last) return "Your sketch waits until you have more new artists.";
+    this.versions = [sketch, last];
+    remember("versions", this.versions);
+    return last
+      ? "Your sketch grew, and the budget stayed the same."
+      : "Sent, with noise. Now pick more artists, and update.";
   }
 
   async erase() {
@@ -119,6 +103,7 @@ class Page {
     write({ status: "Working …" });
     try {
       const outcome = await action?.();
+      await this.showSketch();
       const state = await this.search();
       write({ status: outcome ?? state });
     } catch (error) {
@@ -135,7 +120,8 @@ async function start() {
     url: new URL(".", location.href),
     id,
     token: async () => (await signIn()).token, // a restarted demo has a new key
-    maxEpsilon: MAX_EPSILON,
+    maxEpsilon: EPSILON,
+    timingEpsilon: TIMING_EPSILON,
     totalEpsilon: TOTAL_EPSILON,
     retries: 1,
   });
@@ -147,14 +133,15 @@ async function start() {
   );
   setUpPicker(crowd.genres, page.picks, () => {
     remember("picks", [...page.picks]);
-    page.showSketch();
+    page.showPicks();
   });
-  showCost(page.scheme, crowd.exposure);
-  await page.showLedger();
-  byId("send").onclick = () => page.perform(() => page.send("submit"));
-  byId("resketch").onclick = () => page.perform(() => page.send("resketch"));
+  page.showPicks();
+  showCost(page.scheme, page.scheme.guarantee.epsilon + TIMING_EPSILON, crowd.exposure);
+  byId("send").onclick = async () => {
+    await page.perform(() => page.update());
+    if (!byId("results").hidden) byId("found").scrollIntoView({ block: "nearest" });
+  };
   byId("erase").onclick = () => page.perform(() => page.erase());
-  byId("search").onclick = () => page.perform();
   show({ steps: true });
   await page.perform();
 }

@@ -49,9 +49,10 @@ export function setUpPicker(genres, picks, changed) {
   byId("suggest").onclick = () => {
     const open = tabs.findIndex(({ radio }) => radio.checked);
     const other = (open + 1 + randomBelow(tabs.length - 1)) % tabs.length;
-    picks.clear();
-    while (picks.size < DOZEN) {
-      const { artists } = tabs[picks.size < 8 ? open : other];
+    const { size } = picks;
+    const most = new Set([...picks, ...tabs[open].artists, ...tabs[other].artists]).size;
+    while (picks.size < Math.min(size + DOZEN, most)) {
+      const { artists } = tabs[randomBelow(4) ? open : other];
       // The lesser of two draws favours the better known, as listeners do.
       picks.add(artists[Math.min(randomBelow(artists.length), randomBelow(artists.length))]);
     }

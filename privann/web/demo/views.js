@@ -5,13 +5,13 @@ import { byId, element, write } from "./dom.js";
 /** @typedef {{precision: number, baseline: number}} Exposure */
 /** @typedef {{id: string | number}} Neighbour */
 
-/** @param {import("../scheme.js").Scheme} scheme @param {Exposure} exposure */
-export function showCost({ guarantee, length, flipProbability }, { precision, baseline }) {
+/** @param {import("../scheme.js").Scheme} scheme @param {number} epsilon For life. @param {Exposure} exposure */
+export function showCost({ length, flipProbability }, epsilon, { precision, baseline }) {
   // Each bound is rounded up, so that the page never promises more than holds.
   write({
-    guarantee: `ε = ${guarantee.epsilon}, δ = ${guarantee.delta}`,
-    ratio: String(Math.ceil(10 * Math.exp(guarantee.epsilon)) / 10),
-    odds: `${Math.ceil(50 * (1 + guarantee.advantage))}%`,
+    guarantee: `ε = ${epsilon}, for life`,
+    ratio: String(Math.ceil(Math.exp(epsilon))),
+    odds: `${Math.ceil(100 / (1 + Math.exp(-epsilon)))}%`,
     baseline: (10 * baseline).toFixed(1),
     exposure: (10 * precision).toFixed(1),
     length: String(length),
@@ -21,47 +21,55 @@ export function showCost({ guarantee, length, flipProbability }, { precision, ba
   byId("exposure-bar").style.width = `${100 * precision}%`;
 }
 
-/** @param {string} id @param {Uint8Array} bits */
-export function showBits(id, bits) {
+/** @param {string} id @param {Uint8Array} bits @param {Uint8Array} [before] */
+export function showBits(id, bits, before = bits) {
   const grid = byId(id);
   const name = grid.ariaLabel?.split(":")[0];
   grid.ariaLabel = `${name}: ${bits.filter(Boolean).length} of ${bits.length} set`;
-  grid.replaceChildren(...Array.from(bits, (bit) => element("i", { className: bit ? "on" : "" })));
+  const classes = Array.from(bits, (bit, i) => (bit ? (before[i] ? "on" : "on new") : ""));
+  grid.replaceChildren(...classes.map((className) => element("i", { className })));
+}
+
+/** @param {{item: unknown}[]} found */
+export function showRecommended(found) {
+  byId("recommended").replaceChildren(...found.map(({ item }) => element("li", {}, String(item))));
 }
 
 /**
- * @param {HTMLElement} panel It ends with a list and a paragraph.
  * @param {Neighbour[]} found
  * @param {Set<string>} picks
  * @param {Map<unknown, string[]>} listeners The true sets, which only a demo has.
  */
-export function showNeighbours(panel, found, picks, listeners) {
+export function showNeighbours(found, picks, listeners) {
   /** @param {string[]} artists */
-  const shared = (artists) => artists.filter((artist) => picks.has(artist));
+  const shared = (artists) => artists.filter((artist) => picks.has(artist)).length;
   const rows = found.map(({ id }) => {
     const artists = listeners.get(id);
-    const common = shared(artists ?? []);
-    const summary = artists ? `has ${common.length} of your ${picks.size}` : "another visitor";
+    const others = artists?.filter((artist) => !picks.has(artist)).join(", ");
+    const summary = artists ? `has ${shared(artists)} of your ${picks.size}` : "another visitor";
     const detail = artists
-      ? element("mark", {}, common.join(", ") || "None of yours: noise put them here.")
+      ? `Also likes ${others || "nobody else"}.`
       : "Their artists never left their device.";
     return element(
       "li",
       {},
-      element("p", {}, element("b", {}, String(id)), element("span", {}, summary)),
+      element(
+        "p",
+        {},
+        element("b", {}, String(id)),
+        element("span", {}, picks.size ? summary : ""),
+      ),
       element("p", { className: "aside" }, detail),
     );
   });
-  panel.querySelector("ol")?.replaceChildren(...rows);
+  byId("neighbours").replaceChildren(...rows);
 
   const known = found.map(({ id }) => listeners.get(id)).filter((artists) => artists !== undefined);
-  const counts = known.map((artists) => shared(artists).length);
-  const all = Array.from(listeners.values(), (artists) => shared(artists).length);
-  const best = all.toSorted((a, b) => b - a).slice(0, counts.length);
+  const all = Array.from(listeners.values(), shared).sort((a, b) => b - a);
   const comparison =
-    `On average they have ${mean(counts)} of your artists. A listener at random has ` +
-    `${mean(all)}, and a search without privacy would find ${mean(best)}.`;
-  panel.lastElementChild?.replaceChildren(counts.length ? comparison : "");
+    `On average they have ${mean(known.map(shared))} of your artists. A listener at random has ` +
+    `${mean(all)}, and a search without privacy would find ${mean(all.slice(0, known.length))}.`;
+  write({ comparison: known.length && picks.size ? comparison : "" });
 }
 
 /** @param {number[]} values */

@@ -1,0 +1,26 @@
+declare const RANGES: {
+    epsilon: number[];
+    delta: number[];
+    position_epsilon: number[];
+    protected_items: number[];
+    min_size: number[];
+    num_bits: number[];
+    num_hashes: number[];
+    buckets: number[];
+};
+export type Fields = Record<keyof typeof RANGES, number> & {
+    mechanism: "rr" | "bloom";
+    seed: bigint;
+    fingerprint: string;
+};
+/**
+ * @typedef {Record<keyof typeof RANGES, number>
+ *   & {mechanism: "rr" | "bloom", seed: bigint, fingerprint: string}} Fields
+ */
+/** @type {(condition: unknown, fault: string) => asserts condition} */
+export declare const ensureScheme: (condition: unknown, fault: string) => asserts condition;
+/** Integers beyond 2⁵³ come back as text, not rounded. Undefined if invalid. @param {string} text */
+export declare function parseJson(text: string): any;
+/** @param {string} text @returns {Promise<Fields>} */
+export declare function readFields(text: string): Promise<Fields>;
+export {};
