@@ -1,4 +1,5 @@
 import logging
+import os
 
 import pytest
 from fastapi.testclient import TestClient
@@ -6,6 +7,7 @@ from fastapi.testclient import TestClient
 from privann import load_sketches
 from privann.service import Service, create_app
 from tests.cli.conftest import run  # noqa: F401
+from tests.service import postgres as server
 from tests.service.population import SCHEME
 
 
@@ -14,9 +16,38 @@ def data(tmp_path):
     return tmp_path / "data"
 
 
+@pytest.fixture(scope="session")
+def postgres():
+    if not server.programs():
+        give_up = pytest.fail if os.environ.get("PRIVANN_REQUIRE_POSTGRES") else pytest.skip
+        give_up("PostgreSQL's server is not installed")
+    with server.running() as running:
+        yield running
+
+
 @pytest.fixture
-def service(data):
-    with Service(SCHEME, data, prior=False) as service:
+def database(postgres):
+    return postgres.new_database()
+
+
+@pytest.fixture
+def token_key(tmp_path):
+    (path := tmp_path / "shared.key").touch(0o600)
+    path.write_text("a secret that the replicas share, 32 bytes or more")
+    return path
+
+
+@pytest.fixture
+def store(request, data):
+    """A service's keywords: for SQLite, or for each store in a test with ``on_both_stores``."""
+    if getattr(request, "param", "sqlite") == "sqlite":
+        return {"data": data}
+    return {name: request.getfixturevalue(name) for name in ("database", "token_key")}
+
+
+@pytest.fixture
+def service(store):
+    with Service(SCHEME, prior=False, **store) as service:
         yield service
 
 

@@ -3,11 +3,22 @@
 import base64
 import dataclasses
 import json
+import time
+
+import pytest
 
 from privann import Index, RRBloom
 from tests.helpers import random_sets, seeded_sketch
 
 SCHEME = RRBloom(epsilon=2, num_bits=256, seed=1)
+on_both_stores = pytest.mark.parametrize("store", ["sqlite", "postgres"], indirect=True)
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 600
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def sketches_of(ids, seed=0, scheme=SCHEME):

@@ -11,6 +11,7 @@ from tests.service.population import (
     by_id,
     bytes_in,
     json_lines,
+    on_both_stores,
     report_of,
     reports_of,
     sketches_of,
@@ -55,6 +56,7 @@ def test_the_life_of_a_report(client_of, data, recwarn):
 
 
 @pytest.mark.parametrize(("one", "other"), [(42, "42"), ("e\u0301", "\u00e9"), (2**70, str(2**70))])
+@on_both_stores
 def test_two_spellings_are_one_user(one, other, client_of):
     assert client_of(one).post(REPORTS, json=report_of(other)).status_code == 201
     assert client_of(other).post(REPORTS, json=report_of(one)).status_code == 200
@@ -64,6 +66,7 @@ def test_two_spellings_are_one_user(one, other, client_of):
 
 
 @pytest.mark.parametrize("media_type", ["application/x-ndjson", "text/plain"])
+@on_both_stores
 def test_an_admin_sends_json_lines(media_type, admin, exported):
     sketches = sketches_of(range(400))
     admin.post(REPORTS, content=json_lines(reports_of(sketches[:5])))
@@ -73,6 +76,7 @@ def test_an_admin_sends_json_lines(media_type, admin, exported):
     assert by_id(exported(admin.get("/v1/export").content)) == by_id(sketches)
 
 
+@on_both_stores
 def test_a_batch_is_stored_whole_or_not_at_all(admin, service):
     admin.post(REPORTS, json=report_of("ann"))
     for last, status, words in [
@@ -126,6 +130,7 @@ def test_a_bad_report_is_refused_without_an_echo(body, words, client_of, service
     assert len(service.index) == 0
 
 
+@on_both_stores
 def test_a_report_that_is_not_private_marks_the_export_while_it_is_there(admin, exported):
     def export_is_private():
         return exported(admin.get("/v1/export").content).private
@@ -143,6 +148,7 @@ def test_a_report_that_is_not_private_marks_the_export_while_it_is_there(admin, 
 
 
 @pytest.mark.parametrize("ids", [[], [30, -4, 100, 2], ["cy", "ann", "dee", "bob"]], ids=str)
+@on_both_stores
 def test_the_export_is_an_index_sorted_by_id(ids, admin, data, tmp_path):
     for user in ids:
         admin.post(REPORTS, json=report_of(user))
@@ -175,3 +181,16 @@ def test_a_full_disk_refuses_writes_and_goes_on_answering(admin, service, data, 
     assert statuses == [200, 404, 200]
     assert by_id(exported(export)) == by_id(first)
     assert outcome(admin.post(REPORTS, content=more)) == (201, receipt(added=900))
+
+
+@on_both_stores
+def test_merging_is_safe_to_repeat_and_cannot_undo_an_erasure(admin, exported):
+    def post(seed, query):
+        return admin.post(f"/v1/reports?{query}", json=report_of("ann", seed)).status_code
+
+    assert [post(seed, "merge=true") for seed in (0, 1, 0, 1)] == [201, 201, 200, 200]
+    both = sketches_of(["ann"], 0).packed | sketches_of(["ann"], 1).packed
+    assert exported(admin.get("/v1/export").content).packed.tobytes() == both.tobytes()
+    assert post(2, "merge=true&replace=true") == 422
+    admin.delete("/v1/reports?id=ann")
+    assert post(1, "merge=true&if_stored=true") == 404

@@ -19,9 +19,11 @@ from privann.service.helper import Helper
 from tests.helpers import one_of_each
 from tests.service.population import (
     SCHEME,
+    eventually,
     expected_neighbors,
     index_of,
     json_lines,
+    on_both_stores,
     report_of,
     reports_of,
     served_neighbors,
@@ -32,13 +34,6 @@ from tests.service.population import (
 def admin_of(service):
     headers = {"Authorization": f"Bearer {service.token(admin=True)}"}
     return TestClient(create_app(service, shortlists=True), headers=headers)
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 600
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 @pytest.mark.parametrize("scheme", one_of_each(), ids=repr)
@@ -213,3 +208,23 @@ def test_a_posterior_that_will_never_come_is_refused_at_once(scheme, prior, word
     assert answer.status_code == 422
     assert words in answer.json()["detail"]
     assert caplog.text == ""
+
+
+@on_both_stores
+def test_a_block_list_and_limits_filter_as_an_index_does(service, admin):
+    service.add(sketches := sketches_of(range(60)))
+    index = index_of(sketches)
+    blocked = index.search_ids([1], 3, engine="faiss")[0].ids.tolist()
+    for options in ({"exclude": blocked}, {"min_score": 0.4}, {"max_e_value": 2}):
+        served = admin.get("/v1/neighbors", params={"id": 1, "k": 59, **options}).json()
+        assert served_neighbors(served) == expected_neighbors(index, 1, 59, **options)
+        assert len(served) < 59
+    text = admin.get("/v1/shortlist", params={"id": 1, "exclude": blocked}).text
+    assert set(Shortlist.from_json(text).ids) == set(range(60)) - {1, *blocked}
+    assert (
+        admin.get("/v1/neighbors", params={"id": 1, "exclude": list(range(1001))}).status_code
+        == 422
+    )
+    assert {type(row["id"]) for row in admin.get("/v1/neighbors?id=1&text_ids=true").json()} == {
+        str
+    }

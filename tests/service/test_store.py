@@ -19,7 +19,7 @@ from privann.sets.ids import Ids, tie_order
 from privann.sets.keys import key_of
 from privann.storage.contents import Reports
 from tests.helpers import one_of_each, seeded_sketch
-from tests.service.population import SCHEME, by_id, bytes_in, sketches_of
+from tests.service.population import SCHEME, by_id, bytes_in, on_both_stores, sketches_of
 
 RELEASED = Path(__file__).parent / "v1"
 ODD_IDS = [0, -1, 2**63 - 1, -(2**63), 2**70, "007", "a\0b", "\0", "é", "ÿ", "🎵", "x" * 1024]
@@ -37,12 +37,14 @@ def sql(data, statement, *values):
         return connection.execute(statement, values).fetchall()
 
 
+@on_both_stores
 @pytest.mark.parametrize("scheme", one_of_each(), ids=repr)
-def test_every_mechanism_and_odd_ids_survive_a_restart(scheme, data, exported):
+def test_every_mechanism_and_odd_ids_survive_a_restart(scheme, store, exported):
     sketches = sketches_of(ODD_IDS, scheme=scheme)
-    with Service(scheme, data, prior=False) as service:
+    with Service(scheme, prior=False, **store) as service:
         service.add(sketches)
-    assert reopened(scheme, data, exported) == by_id(sketches)
+    with Service(scheme, prior=False, **store) as service:
+        assert by_id(exported(service.export())) == by_id(sketches)
 
 
 def test_after_many_changes_the_bytes_hold_exactly_the_present_reports(data, exported):
@@ -130,6 +132,7 @@ def test_changes_that_wait_share_a_commit_and_keep_their_order(service, data, mo
     assert list(service.index) == ["ann"]
 
 
+@on_both_stores
 def test_an_id_with_another_ids_hash_can_neither_replace_nor_erase_it(service):
     service.add(sketches_of(["ann"]))
     with pytest.raises(PrivannError, match="same 64-bit hash") as refusal:
