@@ -108,6 +108,8 @@ def _ids_of(sets: "Sets") -> str:
 def _refuse_beside_ledger(
     ledger: Path, output: Path, inputs: InputOptions, insecure_noise_seed: int | None
 ) -> None:
+    if str(ledger) == ":memory:":
+        raise BadValueError("a ledger must outlast the command; give --ledger a file's name")
     if real_path(ledger) == real_path(output):
         raise BadValueError(f"{output} is also the ledger; choose another name for the output")
     if insecure_noise_seed is not None:
@@ -131,6 +133,11 @@ def _grow(
     from privann.privacy.timing import DEFAULT_EPSILON
 
     sets, is_new = reading.sets, not path.exists()
+    if reading.description.user_column is None and _are_numbered(sets):
+        raise BadValueError(
+            "these users are known only by their row, and one who moves to another row would be "
+            "sketched again; a ledger needs a file with a column of ids"
+        )
     with Ledger(path, scheme, DEFAULT_EPSILON if timing is None else timing) as ledger:
         if is_new:
             notice(f"Started the ledger {path}. Keep it: a second one spends the budget again")
@@ -139,7 +146,9 @@ def _grow(
             "this covers all rows of one item together; one row alone can also change when its "
             "item comes, which counts as 2 items"
         )
-        write_fields({**fields, "Unprotected": f"{_ids_of(sets)}, and when each first appears"})
+        write_fields(
+            {**fields, "Unprotected": f"{_ids_of(sets)}, and who is in the input at each run"}
+        )
         grown = ledger.update(sets)
         sketches = ledger.sketches() if resend else grown
     try:
@@ -150,6 +159,10 @@ def _grow(
         f"The sketches of {len(grown):,} of {plural(len(sets), 'user')} grew. Wrote "
         f"{len(sketches):,} to {printable(str(output))}, for `privann add --merge`"
     )
+
+
+def _are_numbered(sets: "Sets") -> bool:
+    return sets.ids.tolist() == list(range(len(sets)))
 
 
 def _items_covered(scheme: "Scheme", top: int | None) -> int:

@@ -90,7 +90,8 @@ class Ledger:
         Args:
             sets: whole sets, in any form that ``scheme.sketch`` takes. Pass every user each time,
                 changed or not: who is passed is not protected.
-            ids: for sets that bring none; by default 0, 1, …
+            ids: for sets that bring none. A user needs the same one for life, so the default of
+                0, 1, … warns.
 
         Returns:
             The whole sketch of each user who drew a round, and often of nobody. They are on disk
@@ -111,6 +112,11 @@ class Ledger:
         batch = as_sets(sets, ids, thread_count(None))
         if batch.id_warning:
             warn(batch.id_warning)
+        if ids is None and placed_by(sets, ids) is Placed.OPENLY:
+            warn(
+                "these sets have no ids, and one that moves to another row is sketched again, "
+                "which spends the budget twice; pass ids that stay with their users"
+            )
         most_users = max(1, _BLOCK_BITS // self._rounds.mechanism.num_bits)
         grown: list[bytes] = []
         with self._lock, self._file.transaction(), progress("Updating", len(batch)) as advance:

@@ -125,7 +125,9 @@ export class Register {
       const { version, value: old } = await this.#latest();
       const value = await next(old);
       if (value === old) return value;
-      const json = JSON.stringify(value);
+      // The nonce makes a loser see that it lost. Else two tabs that both wait would count as one
+      // call, two that draw a round would not, and the timing would cost twice its budget.
+      const json = JSON.stringify({ nonce: crypto.randomUUID(), value });
       const text = `${await fingerprintOf(json)}${json}`;
       if ((await this.#keep(version + 1, text)) !== text) continue;
       if (version) await this.#blank(version).catch(() => {}); // it only saves space
@@ -146,7 +148,7 @@ export class Register {
     if (text === SUPERSEDED && (await this.#keep(version + 1))) return this.#latest();
     const json = text.slice(32);
     ensure(text.slice(0, 32) === (await fingerprintOf(json)), "storage", DAMAGED);
-    return { version, value: JSON.parse(json) };
+    return { version, value: JSON.parse(json).value };
   }
 }
 

@@ -15,7 +15,7 @@ on_both_stores = pytest.mark.parametrize("store", ["sqlite", "postgres"], indire
 
 
 def eventually(condition):
-    deadline = time.monotonic() + 600
+    deadline = time.monotonic() + 300
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)

@@ -119,7 +119,8 @@ CALLS = """
       for (let user = 0; !existsSync(given.stop); user++) {
         const client = new web.Client({ ...given.options, id: `${tab} ${user}` });
         const items = Array.from({ length: 150 }, (_, i) => user + i);
-        const steps = [() => client.update(items), () => client.neighbors(), () => client.neighbors({ items })];
+        const searches = [() => client.neighbors(), () => client.neighbors({ items })];
+        const steps = [() => client.update(items), ...searches];
         for (const step of user % 3 ? steps : [...steps, () => client.erase()]) {
           counts.calls++;
           await step().catch(() => counts.failed++);

@@ -149,8 +149,8 @@ def test_fitting_and_compiling_hold_up_neither_writes_nor_searches(data, monkeyp
     monkeypatch.setattr(upkeep, "LEAST_ROWS_TO_COMPILE", 50)
     monkeypatch.setattr(gateway, "_PRIOR_SECONDS", 0)
     with Service(SCHEME, data) as service:
-        admin = admin_of(service)
         service.add(sketches)
+        admin = admin_of(service)
         eventually(lambda: called == [upkeep.warm_up])
         go_on_serving(100)
         assert service.upkeep.engine("estimate") == "faiss"

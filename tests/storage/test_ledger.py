@@ -230,3 +230,11 @@ def test_the_commands_grow_an_index(run, tmp_path):  # noqa: F811
     for name in ("index.h5", "again.h5"):
         assert sorted(map(bytes, load_sketches(name).packed)) == truth
     assert "--min-value" in run(f"{sketch} 3.h5 --top 5", status=2).err
+    assert "outlast" in run("sketch scheme.json log.csv --ledger :memory: -o 3.h5", status=2).err
+    (tmp_path / "log.csv").write_text("a b c\nb d\n")
+    assert "column of ids" in run(f"{sketch} 3.h5 --layout baskets", status=2).err
+
+
+def test_sets_without_ids_warn():
+    with Ledger(":memory:", SCHEME) as ledger, pytest.warns(PrivacyWarning, match="no ids"):
+        ledger.update([[1, 2]])

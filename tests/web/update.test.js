@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
+import { Ledger } from "../../privann/web/ledger.js";
 import { loadScheme } from "../../privann/web/privann.js";
 import { Rounds } from "../../privann/web/rounds.js";
 import { ANY, range, schemeWith, setUp, vectors } from "./helpers.js";
@@ -138,4 +139,10 @@ test("a damaged history stops the update", async (t) => {
   );
   writeFileSync(file, readFileSync(file, "utf8").replace(/"sketched":\["\w+",/, '"sketched":['));
   await assert.rejects(state(MANY), { code: "storage" });
+});
+
+test("racing changes all count, even if they come out alike", async (t) => {
+  const register = new Ledger("ann", (await setUp(t)).folder).register("calls");
+  await Promise.all(range(5).map(() => register.change(async (calls = 0) => calls + 1)));
+  assert.equal(await register.get(), 5);
 });
