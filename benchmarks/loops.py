@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from privann.search.engines.simd import INT64, call, spread
+from privann.search.engines.simd import INT32, INT64, add_products, call, spread
 from privann.search.engines.sliced.adders import Logic
 from privann.support.jit import helper
 
@@ -72,11 +72,10 @@ def _count(logic: Logic, total: Any, column: Any, asked: Any) -> tuple[Any, Any]
     return builder.add(total, differing), column
 
 
-def _square(logic: Logic, total: Any, column: Any, asked: Any) -> tuple[Any, Any]:
-    gap = logic.builder.fsub(column, asked)
-    return call(logic.builder, "llvm.fmuladd.v16f32", gap, gap, total), column
+def _multiply(logic: Logic, total: Any, column: Any, asked: Any) -> tuple[Any, Any]:
+    return add_products(logic.builder, total, column, asked), column
 
 
 hamming_loop = _loop(_count, lambda _: ir.VectorType(INT64, 8), 12 * 512)
-squared_gaps_loop = _loop(_square, lambda _: ir.VectorType(ir.FloatType(), 16), 12 * 512)
+products_loop = _loop(_multiply, lambda _: ir.VectorType(INT32, 16), 12 * 512)
 adder_loop = _loop(Logic.add, lambda logic: logic.vector, 12 * 512)  # one adder for each column

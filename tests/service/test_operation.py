@@ -12,6 +12,7 @@ from privann import PrivannError
 from privann.service import Service, core, create_app, limits
 from privann.service.errors import DiskFullError
 from privann.service.server import Server
+from privann.service.stores import sqlite_file
 from tests.service.population import SCHEME, eventually, report_of, sketches_of
 
 
@@ -58,13 +59,14 @@ def test_commits_are_synced(data, monkeypatch):
         assert opened[-1].execute("PRAGMA fullfsync").fetchone() == (1,)
 
 
-def test_users_who_come_and_go_leave_neither_pages_nor_memory(service, data):
+def test_users_who_come_and_go_leave_neither_pages_nor_memory(service, data, monkeypatch):
     def churn(rounds):
         for _ in range(rounds):
             service.add(sketches)
             service.remove(sketches.ids)
         return (data / "reports.sqlite").stat().st_size
 
+    monkeypatch.setattr(sqlite_file, "_BLOBS_A_CONNECTION", 100)
     sketches = sketches_of(range(1000))
     size = churn(3)
     tracemalloc.start()

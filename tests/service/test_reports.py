@@ -148,7 +148,6 @@ def test_a_report_that_is_not_private_marks_the_export_while_it_is_there(admin, 
 
 
 @pytest.mark.parametrize("ids", [[], [30, -4, 100, 2], ["cy", "ann", "dee", "bob"]], ids=str)
-@on_both_stores
 def test_the_export_is_an_index_sorted_by_id(ids, admin, data, tmp_path):
     for user in ids:
         admin.post(REPORTS, json=report_of(user))

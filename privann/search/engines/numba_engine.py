@@ -20,7 +20,7 @@ from privann.search.engines.simd import (
     lay_out,
     mark_valid,
     repeated,
-    squared_gaps_within,
+    products_within,
     worth_tiling,
 )
 from privann.search.engines.sliced import engine as sliced_engine
@@ -31,6 +31,9 @@ from privann.support.jit import Array, helper, kernel
 from privann.support.threads import map_threads, spans
 
 _new_heaps = helper(new_heaps)
+
+_QUERIES_TO_SLICE = 96  # without a vector popcount, so many repay slicing the rows for one search
+_NORM_BASE = 1 << 14
 
 
 def serves(mechanism: Mechanism) -> bool:
@@ -43,7 +46,8 @@ def suits_this_processor() -> bool:
 
 def candidates(scoring: Scoring, queries: Vectors, k: int) -> RowNumbers:
     store = scoring.store
-    if store.mechanism.scan == "overlap":
+    many = len(queries) >= _QUERIES_TO_SLICE and not simd.has_feature("avx512vpopcntdq")
+    if store.mechanism.scan == "overlap" or (store.codec.binary and many):
         return sliced_engine.candidates(scoring, queries, k, keep_layout=False)
     kernel, cell = (scan_hamming, "u8") if store.codec.binary else (scan_squared_gaps, "f4")
     vectors, keys, size = store.vectors.view(cell), store.table.keys, len(store)
@@ -112,26 +116,69 @@ def _squared_gaps(vectors: Array, row: int, queries: Array, q: int) -> float:
     return float(total)
 
 
+@helper
+def _shorten(vectors: Array, start: int, scale: float, most: float, pairs: Array) -> None:
+    """Scale, clip and round the rows from ``start``. The last pair of each holds its norm."""
+    short = pairs.view(np.int16)
+    for row in range(min(len(short), len(vectors) - start)):
+        norm = np.int32(0)
+        for position in range(vectors.shape[1]):
+            value = np.int16(np.rint(min(max(vectors[u64(start + row), position] * scale, -most), most)))
+            short[row, position] = value
+            norm = np.int32(norm + np.int32(value * value))
+        short[row, -1], short[row, -2] = divmod(norm, _NORM_BASE)
+
+
+@helper
+def _as_weights(pairs: Array) -> Array:
+    """Make each short query −2q, and then the weights of a norm's two digits. Return its norm."""
+    short, norms = pairs.view(np.int16), np.empty(len(pairs), np.int64)
+    for q in range(len(short)):
+        norms[q] = short[q, -1] * _NORM_BASE + short[q, -2]
+        for position in range(short.shape[1]):
+            short[q, position] *= -2
+        short[q, -1], short[q, -2] = _NORM_BASE, 1
+    return norms
+
+
 @kernel
 def scan_squared_gaps(vectors: Array, keys: Array, allowed: Array, queries: Array, k: int) -> Array:
-    """By squared distance: in float32 to find the few rows that matter, then in exact integers."""
+    """By squared distance: in 16 bits to find the few rows that matter, then in exact integers.
+
+    Clipping brings no two vectors further apart, and rounding moves each gap by about 1 at most. So
+    a row within d of a query is within scale·d + √K of it in 16 bits. One dot product gives
+    |x|² − 2·x·q.
+    """
     costs, ties, rows = _new_heaps(len(queries), k)
-    tiles, tiled = empty_tiles(vectors), len(queries) > 2
-    valid, distances = np.empty(len(tiles), np.uint64), np.empty(TILE, np.float32)
-    rounding = 1 + (vectors.shape[1] + 4) * 2.0**-23  # twice what a float32 sum can be too large by
-    for start in range(0, len(vectors), len(tiles) * TILE):
+    length = vectors.shape[1]
+    most = np.float32(min(int(np.sqrt((1 << 28) / length)), _NORM_BASE - 1))  # no sum overflows
+    scale = np.float32(most / (12 * np.abs(queries).mean() + 1))
+    pairs = np.zeros((len(queries), (length + 1) // 2 + 1), np.int32)
+    _shorten(queries, 0, scale, most, pairs)
+    norms, limits = _as_weights(pairs), np.full(len(queries), 2**31 - 1, np.int32)
+
+    tiles, tiled = empty_tiles(pairs), len(queries) > 2
+    short = np.zeros((len(tiles) * TILE, pairs.shape[1]), np.int32)
+    valid, sums = np.empty(len(tiles), np.uint64), np.empty(TILE, np.int32)
+    for start in range(0, len(vectors), len(short)):
         mark_valid(len(vectors), allowed, start, valid)
         if tiled:
-            lay_out(vectors, start, tiles)
+            _shorten(vectors, start, scale, most, short)
+            lay_out(short, 0, tiles)
         for q in range(len(queries)):
             for tile in range(len(tiles)):
-                hits, limit = valid[tile], np.float32(costs[q, 0] * rounding)
+                hits = valid[tile]
                 if tiled:
-                    hits &= squared_gaps_within(tiles, tile, queries, q, limit, distances)
+                    hits &= products_within(tiles, tile, pairs, q, limits[q], sums)
                 while hits:
                     row = start + tile * TILE + lowest_bit(hits)
                     hits &= hits - u64(1)
-                    cost, tie = _squared_gaps(vectors, row, queries, q), mix(u64(keys[u64(row)]))
+                    cost = _squared_gaps(vectors, row, queries, q)
+                    if cost > costs[q, 0]:
+                        continue
+                    tie = mix(u64(keys[u64(row)]))
                     if before(cost, tie, costs[q, 0], ties[q, 0]):
                         replace_worst(costs, ties, rows, q, cost, tie, row)
+                        reach = np.sqrt(costs[q, 0]) * scale + 1.01 * np.sqrt(length)
+                        limits[q] = min(reach**2 - norms[q] + 1, 2**31 - 1)
     return rows

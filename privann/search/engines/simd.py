@@ -36,12 +36,18 @@ _FEW_QUERIES = 6
 
 
 @cache
-def has_wide_vectors() -> bool:
-    """Whether Numba compiles for a processor on which these scans beat FAISS."""
+def has_feature(name: str) -> bool:
+    """Whether Numba compiles for a processor with this feature, by LLVM's name for it."""
     features = numba.config.CPU_FEATURES
     if features is None:
         features = binding.get_host_cpu_features().flatten()
-    return "+avx2" in features or binding.get_process_triple().startswith(("aarch64", "arm64"))
+    return f"+{name}" in features.split(",")
+
+
+@cache
+def has_wide_vectors() -> bool:
+    """Whether these scans beat FAISS here."""
+    return has_feature("avx2") or binding.get_process_triple().startswith(("aarch64", "arm64"))
 
 
 @intrinsic
@@ -60,25 +66,29 @@ def hamming_within(
         return builder.add(sums, differing)
 
     signature = types.uint64(tiles, types.int64, queries, types.int64, types.int64, out)
-    return signature, _within(add, INT64)
+    return signature, _within(add)
 
 
 @intrinsic
-def squared_gaps_within(
+def products_within(
     typing: Any, tiles: Any, tile: Any, queries: Any, query: Any, limit: Any, out: Any
 ) -> Any:
-    """For float32 columns and distances."""
-
-    def add(builder: Any, sums: Any, column: Any, asked: Any) -> Any:
-        gap = builder.fsub(column, asked)
-        return call(builder, f"llvm.fmuladd.v{TILE}f32", gap, gap, sums)
-
-    signature = types.uint64(tiles, types.int64, queries, types.int64, types.float32, out)
-    return signature, _within(add, INT32)
+    """For columns in which each int32 is a pair of int16, and their dot products as int32."""
+    signature = types.uint64(tiles, types.int64, queries, types.int64, types.int32, out)
+    return signature, _within(add_products)
 
 
-def _within(add: Callable[..., Any], bits: Any) -> Callable[..., Any]:
-    """Code that sums ``add`` over the columns. ``bits`` is the integer type as wide as a sum."""
+def add_products(builder: Any, sums: Any, column: Any, asked: Any) -> Any:
+    """LLVM makes one instruction of the two products and their sum (PMADDWD on x86)."""
+    count = 2 * sums.type.count
+    halves, wide = ir.VectorType(ir.IntType(16), count), ir.VectorType(INT32, count)
+    products = builder.mul(*(builder.sext(builder.bitcast(x, halves), wide) for x in (column, asked)))
+    even, odd = (lanes_of(builder, products, range(start, count, 2)) for start in (0, 1))
+    return builder.add(sums, builder.add(even, odd))
+
+
+def _within(add: Callable[..., Any]) -> Callable[..., Any]:
+    """Code that sums ``add`` over the columns."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         tiles, queries, out = (
@@ -98,9 +108,8 @@ def _within(add: Callable[..., Any], bits: Any) -> Callable[..., Any]:
         with cgutils.for_range(builder, width, start=INT64(1)) as loop:
             builder.store(with_column(builder.load(sums), loop.index), sums)
 
-        # Floats that are not negative have the order of their bits.
-        distances = builder.bitcast(builder.load(sums), ir.VectorType(bits, TILE))
-        limit, mask = builder.bitcast(args[4], bits), cgutils.alloca_once_value(builder, INT64(0))
+        distances, limit = builder.load(sums), args[4]
+        mask = cgutils.alloca_once_value(builder, INT64(0))
         near = at_most(builder, _fold_minimum(builder, distances), limit)
         with builder.if_then(builder.icmp_unsigned("!=", near, near.type(0)), likely=False):
             builder.store(

@@ -1,4 +1,7 @@
-"""The exact top k by the bits that a query and a row have in common: each weighs one."""
+"""The exact top k by the bits that a query and a row have in common: each weighs one.
+
+With the two popcounts, that number gives a filter's overlap, and also the Hamming distance.
+"""
 
 from functools import lru_cache
 from typing import Any, cast
@@ -14,13 +17,15 @@ from privann.search.engines.sliced.sums import Criterion, best_by_sums
 from privann.search.scoring import RowNumbers, Scoring
 from privann.support.jit import helper, kernel
 
+_BY_DISTANCE = np.empty((0, 4)), (0.0, 0.0), 0.0  # constants without a table
+
 _items_behind = helper(overlaps.items_behind)
 _union_count = helper(overlaps.union_count)
 _jaccard_of_sizes = helper(overlaps.jaccard_of_sizes)
 
 
 def serves(mechanism: Mechanism) -> bool:
-    return mechanism.scan == "overlap"
+    return mechanism.scan in ("overlap", "hamming")
 
 
 def suits_this_processor() -> bool:
@@ -31,7 +36,9 @@ def candidates(scoring: Scoring, queries: Vectors, k: int, keep_layout: bool = T
     criterion = Criterion(
         weights=queries.view(np.uint64)[:, None],
         per_query=popcounts(queries),
-        constants=_constants(cast(overlaps.OverlapEstimator, scoring.estimator)),
+        constants=_constants(cast(overlaps.OverlapEstimator, scoring.estimator))
+        if scoring.store.mechanism.scan == "overlap"
+        else _BY_DISTANCE,
         scan_rows=scan_rows,
         scan_segment=scan_segment,
     )
@@ -51,8 +58,11 @@ def _constants(estimator: overlaps.OverlapEstimator) -> tuple[Floats, tuple[floa
 @helper
 def _score(parameters: Any, q: int, ones: int, common: int) -> float:
     query_ones, (table, line, floor) = parameters
+    distance = query_ones[q] + ones - 2 * common
+    if not len(table):
+        return -float(distance)
     x, y = np.uint64(query_ones[q]), np.uint64(ones)
-    union = _union_count(table[x, 0], table[y, 2], query_ones[q] + ones - 2 * common, line)
+    union = _union_count(table[x, 0], table[y, 2], distance, line)
     return _jaccard_of_sizes(table[x, 1], table[y, 3], _items_behind(union, len(table) - 1), floor)
 
 
