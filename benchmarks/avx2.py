@@ -26,7 +26,9 @@ assert all(held.values())
 def environment() -> dict[str, str]:
     features = binding.get_host_cpu_features()
     for name in features:
-        features[name] &= not name.startswith(("avx512", "avx10", "avxvnni", "avxifma", "evex", "gfni"))
+        features[name] &= not name.startswith(
+            ("avx512", "avx10", "avxvnni", "avxifma", "evex", "gfni")
+        )
     is_amd = binding.get_host_cpu_name().startswith("znver")
     return os.environ | {
         "NUMBA_CPU_NAME": "znver3" if is_amd else "skylake",

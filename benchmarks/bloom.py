@@ -1,7 +1,8 @@
 """Searching RRBloom sketches: beside the peers, what the layout by column costs, and a whole graph.
 
-FAISS returns rows by Hamming distance, and sparse_dot_topn by the bits in common. Neither is the
-order of the estimate, so each does an easier job than privann, which also looks up ids.
+FAISS returns rows by Hamming distance, sparse_dot_topn by the bits in common, and FPSim2 by the
+Tanimoto similarity of the noisy bits. None is the order of the estimate,
+so each does an easier job than privann, which also looks up ids.
 """
 
 import argparse
@@ -16,13 +17,14 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 import scipy.sparse
+from FPSim2.FPSim2lib import GenericSearch
 from sparse_dot_topn import sp_matmul_topn
 
 import privann
 from benchmarks.reporting import Checks, print_table
 from benchmarks.searching import QUERIES, ROWS, K
 from benchmarks.timing import duration, generated_users, seconds
-from privann.support.threads import spans, thread_count
+from privann.support.threads import map_threads, spans, thread_count
 
 MAX_MEMORY_RATIO = 2.3
 _FEW = 32  # queries for sparse_dot_topn, whose time grows in step with their number
@@ -47,7 +49,7 @@ class Case(NamedTuple):
 TARGETED = (
     Case(20, 1024, targets=(15, 5)),
     Case(100, 4096, targets=(15, 5)),
-    Case(20, 128, targets=(6, 1)),
+    Case(90, 128, targets=(6, 1)),  # half of the bits are set
 )
 OTHERS = (
     Case(20, 4096, epsilon=8),  # very sparse
@@ -85,6 +87,7 @@ def bloom(options: argparse.Namespace) -> Checks:
         ours(queries)  # "auto" builds the layout once it has had this much work
         ones = np.bitwise_count(queries.packed).sum() / len(queries)
         sparse = _sparse_times(stored, queries, threads) if ones < case.num_bits / 16 else {}
+        tanimoto = _fpsim2_times(stored, queries, threads)
         for place, (count, calls) in enumerate(((QUERIES, 1), (1, 20))):
             mine, theirs, by_rows = seconds(
                 in_rotation(ours, queries, count),
@@ -93,7 +96,7 @@ def bloom(options: argparse.Namespace) -> Checks:
                 runs=options.runs,
                 calls=calls,
             )
-            others = (theirs, sparse.get(count), by_rows)
+            others = (theirs, sparse.get(count), tanimoto[count], by_rows)
             ratios = ["" if other is None else f"{other / mine:.1f}×" for other in others]
             rows.append([case, f"{ones:.0f}", count, duration(mine), *ratios])
             if case.targets:
@@ -101,7 +104,16 @@ def bloom(options: argparse.Namespace) -> Checks:
                 checks[f"{case}, {count} at a time: {target}× FAISS"] = theirs / mine >= target
     print_table(
         f"Searching {ROWS:,} generated users, k = {K}, {threads} threads: time and speed-ups",
-        ["Sketches", "Set bits", "Queries", "Time", "FAISS", "sparse_dot_topn", 'engine="numba"'],
+        [
+            "Sketches",
+            "Set bits",
+            "Queries",
+            "Time",
+            "FAISS",
+            "sparse_dot_topn",
+            "FPSim2",
+            'engine="numba"',
+        ],
         rows,
     )
     return checks
@@ -113,6 +125,30 @@ def _sparse_times(
     """For a batch and for one query, with the matrix already in the form that it reads."""
     search = partial(sp_matmul_topn, B=as_matrix(stored).T.tocsr(), top_n=K, n_threads=threads)
     asked = as_matrix(queries)
+    few, one = seconds(*(in_rotation(search, asked, count) for count in (_FEW, 1)), runs=3)
+    return {QUERIES: few * QUERIES / _FEW, 1: one}
+
+
+def _fpsim2_times(
+    stored: privann.Sketches, queries: privann.Sketches, threads: int
+) -> dict[int, float]:
+    """Its compiled top-k search, on rows of an id, the words and the popcount, sorted by that."""
+
+    def rows_of(sketches: privann.Sketches) -> Any:
+        words = sketches.packed.view(np.uint64)
+        ids, ones = np.arange(len(words), dtype=np.uint64), np.bitwise_count(words).sum(axis=1)
+        return np.column_stack([ids, words, ones])[np.argsort(ones)]
+
+    def search(some: Any) -> None:
+        for query in some:
+            map_threads(
+                lambda part, q=query: GenericSearch(q, rows, 0.0, K, 0, part.start, part.stop),
+                parts,
+                threads,
+            )
+
+    rows, asked = rows_of(stored), np.random.default_rng(0).permutation(rows_of(queries))
+    parts = spans(ROWS, -(-ROWS // threads))
     few, one = seconds(*(in_rotation(search, asked, count) for count in (_FEW, 1)), runs=3)
     return {QUERIES: few * QUERIES / _FEW, 1: one}
 
@@ -131,11 +167,13 @@ def layout(options: argparse.Namespace) -> Checks:
         built = time.perf_counter() - began
         ratio = 1 + tracemalloc.get_traced_memory()[1] / stored.packed.nbytes
         tracemalloc.stop()
-        times = _times_after_changes(index, stored, queries, search)
+        ask = partial(index.search, engine="sliced", threads=options.threads)
+        times = _times_after_changes(index, stored, queries, in_rotation(ask, queries, 1))
         rows.append([case, duration(built), f"{ratio:.2f}×", *map(duration, times)])
+        checks[f"{case}: a removal at most doubles a query"] = times[-1] <= 2 * times[0]
         checks[f"{case}: within {MAX_MEMORY_RATIO}× the sketches"] = ratio <= MAX_MEMORY_RATIO
     columns = ["Sketches", "Building", "Peak over sketches"]
-    columns += ["Add and query", "Replace and query", "Remove and query"]
+    columns += ["Query", "Add and query", "Replace and query", "Remove and query"]
     print_table(f"The layout by column of {ROWS:,} generated users", columns, rows)
     return checks
 
@@ -149,6 +187,7 @@ def _times_after_changes(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", privann.PrivacyWarning)
         return seconds(
+            search,
             after(index.add, new),
             after(partial(index.add, replace=True), stored[QUERIES : 2 * QUERIES]),
             after(lambda user: index.remove(user.ids), stored[:QUERIES]),

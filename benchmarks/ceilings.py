@@ -14,12 +14,14 @@ import numpy as np
 
 import privann
 from benchmarks.bloom import Case, in_rotation, indexed
-from benchmarks.loops import adder_loop, hamming_loop, squared_gaps_loop
+from benchmarks.loops import adder_loop, hamming_loop, products_loop
 from benchmarks.reporting import Checks, print_table
-from benchmarks.searching import QUERIES, ROWS
+from benchmarks.searching import NOISY, QUERIES, ROWS, rr_minhash, sketched
 from benchmarks.sketching import HASHES, random_matrix
-from benchmarks.timing import generated, rr_minhash, seconds
+from benchmarks.timing import seconds
+from privann.schemes.hashing import BloomHasher
 from privann.schemes.kernels import LANES, lower_minima
+from privann.search.engines.simd import has_feature
 from privann.support.jit import helper
 from privann.support.threads import map_threads, thread_count
 
@@ -106,31 +108,43 @@ class _Meter:
 
 def ceilings(options: argparse.Namespace) -> Checks:
     meter, matrix = _Meter(options), random_matrix()
-    sketch = partial(rr_minhash(HASHES).sketch, matrix, threads=meter.threads)
-    meter.batch("Sketching, K = 128", "hashes", matrix.nnz * HASHES, sketch, _hash_loop)
-
-    popcounts = ("64-bit popcounts", hamming_loop, 64)
-    noisy = privann.NoisyMinHash(epsilon=4, min_size=100, num_hashes=64)
-    for label, scheme, (unit, loop, bits) in (
-        ("RRMinHash, 64 bits", rr_minhash(64), popcounts),
-        ("RRMinHash, 128 bits", rr_minhash(128), popcounts),
-        ("NoisyMinHash, K = 64", noisy, ("squared gaps", squared_gaps_loop, 32)),
+    for label, scheme in (
+        ("RRMinHash", rr_minhash(HASHES)),
+        ("NoisyMinHash", privann.NoisyMinHash(epsilon=4, min_size=100, num_hashes=HASHES)),
     ):
-        stored = generated(scheme, np.arange(ROWS), 0)
-        queries = generated(scheme, np.arange(QUERIES), 1)
-        search = partial(indexed(stored).search, engine="numba", threads=meter.threads)
-        count = QUERIES * 8 * stored.packed.nbytes / bits
-        meter.batch(f"{label}, batch", unit, count, partial(search, queries), loop, bits)
-        one = in_rotation(search, queries, 1)
-        meter.single(f"{label}, one query", stored.packed.nbytes, one, stored.packed)
+        sketch = partial(scheme.sketch, matrix, threads=meter.threads)
+        meter.batch(f"Sketching, {label}", "hashes", matrix.nnz * HASHES, sketch, _hash_loop)
+    hasher, keys = BloomHasher(1, 1024), matrix.indices[: 1 << 14].astype(np.int64)
+    sketch = partial(
+        privann.RRBloom(epsilon=4, num_bits=1024).sketch, matrix, threads=meter.threads
+    )
+    meter.batch(
+        "Sketching, RRBloom",
+        "hashes",
+        matrix.nnz,
+        sketch,
+        lambda: sum(len(hasher.positions(keys)) for _ in range(300)),
+    )
 
-    stored, queries = Case(20, 1024).users()
-    search = partial(indexed(stored).search, engine="sliced", threads=meter.threads)
-    bits = ROWS * int(np.bitwise_count(queries.packed).sum())
-    label = "RRBloom, 1,024 bits"
-    meter.batch(f"{label}, batch", "bits added", bits, partial(search, queries), adder_loop)
-    one = in_rotation(search, queries, 1)
-    meter.single(f"{label}, one query", bits / 8 / QUERIES, one, stored.packed)
+    for label, (stored, queries) in (
+        ("RRMinHash, 64 bits", sketched(rr_minhash(64))),
+        ("RRMinHash, 128 bits", sketched(rr_minhash(128))),
+        ("NoisyMinHash, K = 64", sketched(NOISY)),
+        ("RRBloom, 128 bits", Case(90, 128).users()),
+        ("RRBloom, 1,024 bits", Case(20, 1024).users()),
+    ):
+        search = partial(indexed(stored).search, threads=meter.threads)
+        batch, read = partial(search, queries), stored.packed.nbytes
+        added = ROWS * int(np.bitwise_count(queries.packed).sum())
+        if stored.scheme is NOISY:
+            meter.batch(f"{label}, batch", "products", QUERIES * read / 4, batch, products_loop, 16)
+        elif stored.scheme.sketch_bytes == 8 and has_feature("avx512vpopcntdq"):
+            meter.batch(f"{label}, batch", "popcounts", QUERIES * ROWS, batch, hamming_loop, 64)
+        else:
+            meter.batch(f"{label}, batch", "bits added", added, batch, adder_loop)
+        if stored.scheme is not NOISY and stored.scheme.sketch_bytes > 8:  # it is read by column
+            read = added // 8 // QUERIES
+        meter.single(f"{label}, one query", read, in_rotation(search, queries, 1), stored.packed)
 
     title = f"Against the ceilings, at a measured {meter.hertz / 1e9:.1f} GHz"
     print_table(title, ["Call", "Unit", "Reached", "Ceiling", "Share"], meter.rows)

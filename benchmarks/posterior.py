@@ -271,7 +271,10 @@ def scale(options: argparse.Namespace) -> Checks:
     megabytes = [f"{size / 1e6:.0f} MB" for size in (sketches, *peaks)]
     columns = ["Sketches", "More while fitting", "More while searching", "Peak over sketches"]
     print_table("Memory", columns, [[*megabytes, f"{ratio:.1f}×"]])
-    return {f"memory is within {MAX_MEMORY_RATIO}× the sketches": ratio <= MAX_MEMORY_RATIO}
+    return {
+        "one query takes at most 4× as long": posterior <= 4 * plain,
+        f"memory is within {MAX_MEMORY_RATIO}× the sketches": ratio <= MAX_MEMORY_RATIO,
+    }
 
 
 if __name__ == "__main__":

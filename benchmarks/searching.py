@@ -5,27 +5,45 @@ The peers return row numbers by distance. privann also scores, breaks ties and l
 
 import argparse
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import faiss
-import numpy as np
 from matplotlib.figure import Figure
 from usearch import index as usearch
 
 import privann
 from benchmarks.reporting import Checks, print_table, save_plot
-from benchmarks.timing import duration, generated, rr_minhash, seconds
+from benchmarks.timing import duration, seconds
+from privann.evaluation import listeners
 from privann.schemes.scheme import mechanism_of
 from privann.support.threads import thread_count
 
 ROWS, QUERIES, K = 1 << 20, 512, 10
 
 
+SET_SIZE = 40
+NOISY = privann.NoisyMinHash(epsilon=4, min_size=SET_SIZE, num_hashes=64, seed=1)
+
+
+def rr_minhash(bits: int) -> privann.RRMinHash:
+    return privann.RRMinHash(epsilon=4, min_size=SET_SIZE, num_hashes=bits, seed=1)
+
+
+@cache
+def _listeners() -> privann.Sets:
+    return listeners(ROWS + QUERIES, SET_SIZE)
+
+
+def sketched(scheme: privann.Scheme, rows: int = ROWS) -> tuple[privann.Sketches, privann.Sketches]:
+    """Generated listeners to index, and others who ask."""
+    return scheme.sketch(_listeners()[:rows]), scheme.sketch(_listeners()[ROWS:])
+
+
 def contenders(scheme: privann.Scheme, rows: int, threads: int) -> Callable[[int], dict[str, Any]]:
     """For a number of queries, each contender's search of the same generated sketches."""
     faiss.omp_set_num_threads(threads)
-    codec, stored = mechanism_of(scheme).codec, generated(scheme, np.arange(rows), 0)
-    queries = generated(scheme, np.arange(QUERIES), 1)
+    codec, (stored, queries) = mechanism_of(scheme).codec, sketched(scheme, rows)
     index, vectors = privann.Index(scheme), codec.to_vectors(stored.packed)
     index.add(stored)
     width = vectors.shape[1]
@@ -52,13 +70,9 @@ def searching(options: argparse.Namespace) -> Checks:
     # For each scheme, the speed-up over FAISS that a batch and a single query must reach.
     cases = {
         "RRMinHash, 10 bits": (rr_minhash(10), None, None),
-        "RRMinHash, 64 bits": (rr_minhash(64), 5, 1),
-        "RRMinHash, 128 bits": (rr_minhash(128), 5, 1),
-        "NoisyMinHash, K = 64": (
-            privann.NoisyMinHash(epsilon=4, min_size=100, num_hashes=64),
-            0.8,
-            0.8,
-        ),
+        "RRMinHash, 64 bits": (rr_minhash(64), 5, 2),
+        "RRMinHash, 128 bits": (rr_minhash(128), 5, 2),
+        "NoisyMinHash, K = 64": (NOISY, 1.5, 2),
     }
     rows, checks, times = [], {}, {}
     for label, (scheme, *targets) in cases.items():
@@ -88,7 +102,7 @@ def searching(options: argparse.Namespace) -> Checks:
 
 def sizes(options: argparse.Namespace) -> Checks:
     """Plot time against the size of the index."""
-    threads, counts = thread_count(options.threads), [1 << power for power in range(12, 23, 2)]
+    threads, counts = thread_count(options.threads), [1 << power for power in range(12, 21, 2)]
     times: dict[tuple[int, str], list[float]] = {}
     for rows in counts:
         searches = contenders(rr_minhash(128), rows, threads)

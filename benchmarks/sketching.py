@@ -47,9 +47,9 @@ def sketching(options: argparse.Namespace) -> Checks:
         (
             partial(RMinHash.digest_matrix_from_flat_token_hashes, flat, offsets, HASHES, 1),
             [
-                ("RRMinHash, sparse matrix", rr, matrix, 2),
-                ("RRBloom (1,024 bits), sparse matrix", bloom, matrix, 2),
-                ("NoisyMinHash, sparse matrix", noisy, matrix, 0.6),
+                ("RRMinHash, sparse matrix", rr, matrix, 1.5),
+                ("RRBloom (1,024 bits), sparse matrix", bloom, matrix, 2.5),
+                ("NoisyMinHash, sparse matrix", noisy, matrix, 1),
             ],
         ),
         (

@@ -2,8 +2,9 @@
 
     python -m benchmarks.speed [PART ...]
 
-It needs the extra `benchmarks` and a machine that is doing nothing else. The targets are for a
-processor with AVX-512 VPOPCNTDQ; the exit status is 1 if one is missed.
+It needs the extra `benchmarks` and a machine that is doing nothing else. The targets are for
+AVX2, to which `python -m benchmarks.avx2 speed` holds a newer processor. The exit status is 1 if
+one is missed.
 """
 
 from benchmarks.bloom import bloom, graph, layout

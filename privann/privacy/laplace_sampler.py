@@ -112,6 +112,18 @@ def _is_below(prefix: int, numerator: int, source: NoiseSource) -> bool:
     return prefix < floor
 
 
+def geometric_counts(
+    words: NDArray[np.uint32], rate_numerator: int, source: NoiseSource
+) -> NDArray[np.uint16]:
+    """G for each word. The table's length stands for "that many, and the next word goes on"."""
+    table = powers(rate_numerator)
+    counts, tied = _count_above(words, table.floors, table.guide)
+    for i in tied:
+        power = int(counts[i]) + 1
+        counts[i] += _is_below(int(words[i]) >> 1, power * rate_numerator, source)
+    return counts
+
+
 @kernel
 def _assemble(
     out: NDArray[np.int64],
@@ -147,10 +159,7 @@ def sample(count: int, rate_numerator: int, source: NoiseSource) -> NDArray[np.i
     while filled < count:
         missing = count - filled
         words = source.words(min(missing + missing // 128 + 16, 1 << 18))
-        counts, tied = _count_above(words, table.floors, table.guide)
-        for i in tied:
-            power = int(counts[i]) + 1
-            counts[i] += _is_below(int(words[i]) >> 1, power * rate_numerator, source)
+        counts = geometric_counts(words, rate_numerator, source)
         samples, unfinished = _assemble(
             out[filled:], counts, words, len(table.floors) - 1, unfinished
         )

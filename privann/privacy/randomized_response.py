@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privann.privacy.accounting import PrivacyLoss
-from privann.privacy.source import LOW_BITS, WORD_VALUES, NoiseSource
+from privann.privacy.source import LOW_BITS, WORD_VALUES, NoiseSource, WholeWordSource
 from privann.support.errors import BadValueError
 
 # Past this a flip is already as rare as a 32-bit word allows.
 LARGEST_EPSILON = math.log(WORD_VALUES)
+_RARE = 2.0**-12, 2.0**-4  # chances of a flip at which drawing the gaps between flips pays
 
 
 def smallest_epsilon(buckets: int) -> float:
@@ -72,16 +73,18 @@ class RandomizedResponse:
         return ((symbols + shifts) % self.buckets).astype(np.uint8)
 
     def flip_bits(self, bits: NDArray[np.uint8], source: NoiseSource) -> NDArray[np.uint8]:
-        """``apply`` for B = 2, from about a quarter of the random bytes.
+        """``apply`` for B = 2, from a quarter of the random bytes, or far fewer if flips are rare.
 
         A word is below the threshold if its top byte is, or if the top bytes are equal and its low
         bits are below the threshold's. That is the same event as in ``apply``, so it has exactly
         the same probability; but only one word in 256 needs its low bits.
         """
-        from privann.privacy.flip_kernels import flip_by_top_byte
+        from privann.privacy.flip_kernels import flip_by_gaps, flip_by_top_byte
 
         if self.buckets != 2:
             return self.apply(bits, source)
+        if _RARE[0] <= self.other <= _RARE[1] and not isinstance(source, WholeWordSource):
+            return flip_by_gaps(bits.ravel(), self.words_per_other, source).reshape(bits.shape)
         top, low = divmod(self.words_per_other, 1 << LOW_BITS)
         words = source.split_words(bits.size)
         noisy, undecided = flip_by_top_byte(bits.ravel(), words.top, top)

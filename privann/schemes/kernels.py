@@ -40,9 +40,12 @@ def lower_minima(
     ``minima``, and ``halves`` the rows low and high. This is vector code because Numba's own
     vectoriser keeps the minima in memory, and leaves a short sketch to scalar code.
     """
-    vector = ir.VectorType(_WORD, LANES)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Without AVX-512, the coefficients of only half the lanes fit in registers.
+        wide = "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+        vector = ir.VectorType(_WORD, LANES if wide else LANES // 2)
+
         def address(argument: int, *indices: Any) -> Any:
             kind = signature.args[argument]
             array = context.make_array(kind)(context, builder, args[argument])
@@ -55,17 +58,20 @@ def lower_minima(
             in_first = builder.insert_element(vector(None), word, _WORD(0))
             return builder.shuffle_vector(in_first, in_first, vector(None))
 
-        first, count = args[2], args[4]
         rows = [context.get_constant(types.intp, row) for row in range(3)]
-        a, b, c = (builder.load(lanes_at(1, row, first), align=4) for row in rows)
-        least = cgutils.alloca_once_value(builder, builder.load(lanes_at(0, first), align=4))
-        with cgutils.for_range(builder, count) as item:
-            low, high = (in_every_lane(builder.load(address(3, r, item.index))) for r in rows[:2])
-            hashes = builder.add(builder.add(builder.mul(a, low), c), builder.mul(b, high))
-            so_far = builder.load(least)
-            lower = builder.icmp_unsigned("<", hashes, so_far)
-            builder.store(builder.select(lower, hashes, so_far), least)
-        builder.store(builder.load(least), lanes_at(0, first), align=4)
+        for start in range(0, LANES, vector.count):
+            first = builder.add(args[2], args[2].type(start))
+            a, b, c = (builder.load(lanes_at(1, row, first), align=4) for row in rows)
+            least = cgutils.alloca_once_value(builder, builder.load(lanes_at(0, first), align=4))
+            with cgutils.for_range(builder, args[4]) as item:
+                low, high = (
+                    in_every_lane(builder.load(address(3, r, item.index))) for r in rows[:2]
+                )
+                hashes = builder.add(builder.add(builder.mul(a, low), c), builder.mul(b, high))
+                so_far = builder.load(least)
+                lower = builder.icmp_unsigned("<", hashes, so_far)
+                builder.store(builder.select(lower, hashes, so_far), least)
+            builder.store(builder.load(least), lanes_at(0, first), align=4)
 
     return types.void(minima, coefficients, types.intp, halves, types.intp), generate
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from privann import RRBloom, RRMinHash, Sketches
+from privann import NoisyMinHash, RRBloom, Sketches
 from privann.search.engines import simd
 from privann.search.engines.sliced import sums
 from privann.search.engines.sliced.layout import Layout
@@ -156,7 +156,7 @@ def test_auto_keeps_no_layout_on_a_processor_without_wide_vectors(sliced, monkey
 
 
 def test_other_mechanisms_are_refused_with_a_remedy():
-    index = indexed(RRMinHash(epsilon=4, min_size=1, num_hashes=8).sketch([[1], [2]]))
+    index = indexed(NoisyMinHash(epsilon=4, min_size=1, num_hashes=8).sketch([[1], [2]]))
     with pytest.raises(ValueError, match=r'engine="sliced" cannot search .* pass engine="auto"'):
         index.search_ids([0], engine="sliced")
 

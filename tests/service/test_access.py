@@ -91,7 +91,9 @@ def test_a_route_wants_a_valid_token_of_the_right_user(method, url, anyone, bad_
         assert ask(bearer(service.token(other))).status_code == 403
     assert len(service.index) == 3
     allowed = {"POST": 409, "GET": 200, "DELETE": 204}[method]
-    assert ask(bearer(service.token("ann"))).status_code == (403 if url in ("/v1/export", "/metrics") else allowed)
+    assert ask(bearer(service.token("ann"))).status_code == (
+        403 if url in ("/v1/export", "/metrics") else allowed
+    )
     assert ask(bearer(service.token(admin=True))).status_code == allowed
 
 

@@ -19,8 +19,8 @@ from privann.search.engines.simd import (
     hamming_within,
     lay_out,
     mark_valid,
-    repeated,
     products_within,
+    repeated,
     worth_tiling,
 )
 from privann.search.engines.sliced import engine as sliced_engine
@@ -123,7 +123,9 @@ def _shorten(vectors: Array, start: int, scale: float, most: float, pairs: Array
     for row in range(min(len(short), len(vectors) - start)):
         norm = np.int32(0)
         for position in range(vectors.shape[1]):
-            value = np.int16(np.rint(min(max(vectors[u64(start + row), position] * scale, -most), most)))
+            value = np.int16(
+                np.rint(min(max(vectors[u64(start + row), position] * scale, -most), most))
+            )
             short[row, position] = value
             norm = np.int32(norm + np.int32(value * value))
         short[row, -1], short[row, -2] = divmod(norm, _NORM_BASE)

@@ -82,7 +82,9 @@ def add_products(builder: Any, sums: Any, column: Any, asked: Any) -> Any:
     """LLVM makes one instruction of the two products and their sum (PMADDWD on x86)."""
     count = 2 * sums.type.count
     halves, wide = ir.VectorType(ir.IntType(16), count), ir.VectorType(INT32, count)
-    products = builder.mul(*(builder.sext(builder.bitcast(x, halves), wide) for x in (column, asked)))
+    products = builder.mul(
+        *(builder.sext(builder.bitcast(x, halves), wide) for x in (column, asked))
+    )
     even, odd = (lanes_of(builder, products, range(start, count, 2)) for start in (0, 1))
     return builder.add(sums, builder.add(even, odd))
 

@@ -1,13 +1,13 @@
 """Searching by the posterior: choose candidates, score each with the model, and keep the best.
 
 A small index has every row scored. In a large one the candidates are the rows that best match the
-query's posterior bits in a weighted scan, together with the best by the plain estimate.
+query's posterior bits in a weighted scan.
 """
 
 import numpy as np
 
 from privann.schemes.estimator import Vectors
-from privann.search.engines.choice import candidates, keeps_layout
+from privann.search.engines.choice import keeps_layout
 from privann.search.neighbors import Results
 from privann.search.posterior.model import Model
 from privann.search.posterior.popularity import Singles
@@ -18,9 +18,8 @@ from privann.support.threads import spans
 
 SCORE_ALL_UP_TO = 4096
 
-# Neither depth follows k until k passes it, so that the top 5 are the first five of the top 10.
-BY_WEIGHT = 512
-BY_ESTIMATE = 32
+# The depth does not follow k until k passes it, so that the top 5 are the first five of the top 10.
+CANDIDATES = 320
 
 _BATCH_BITS = 1 << 18
 _BATCH_PAIRS = 1 << 18
@@ -46,7 +45,7 @@ def _top_of_batch(
 ) -> Results:
     store = scoring.store
     beliefs = model.beliefs(queries, noisy)
-    rows = _candidates(model, scoring, queries, beliefs.posterior, k, engine)
+    rows = _candidates(model, scoring, beliefs.posterior, k, engine)
     pairs = model.pairs(beliefs, store.vectors, rows, scoring.threads)
     scores = np.where(rows < 0, -np.inf, model.scores(pairs).reshape(rows.shape))
     places = scoring.places(rows, scores, k)
@@ -60,14 +59,14 @@ def _top_of_batch(
 
 
 def _candidates(
-    model: Model, scoring: Scoring, queries: Vectors, posterior: Singles, k: int, engine: EngineName
+    model: Model, scoring: Scoring, posterior: Singles, k: int, engine: EngineName
 ) -> RowNumbers:
     """At least k different rows for each query. A place without one holds −1."""
     available = scoring.available
     width = _width(available, k)
     if width == available:
         rows = np.arange(available) if scoring.allowed is None else np.flatnonzero(scoring.allowed)
-        return np.broadcast_to(rows, (len(queries), available))
+        return np.broadcast_to(rows, (len(posterior), available))
     channel = model.similarity.channel
     if isinstance(channel, LaplaceChannel):
         from privann.search.posterior.scans import heaviest_clipped
@@ -75,17 +74,11 @@ def _candidates(
         return heaviest_clipped(scoring, posterior, channel.reach, width)
     from privann.search.posterior.scans import heaviest
 
-    near = candidates(scoring, queries, BY_ESTIMATE, engine)
-    by_estimate = near.take(scoring.places(near, scoring.scores(queries, near)[0], BY_ESTIMATE))
     keep_layout = keeps_layout(scoring.store, engine)
-    densities = model.marginals.densities
-    by_weight = heaviest(scoring, posterior, densities, max(BY_WEIGHT, k), keep_layout)
-    rows = np.sort(np.hstack([by_weight, by_estimate]))
-    rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
-    return rows
+    return heaviest(scoring, posterior, model.marginals.densities, width, keep_layout)
 
 
 def _width(available: int, k: int) -> int:
     """How many candidates each query has, if this many rows are allowed."""
-    listed = max(BY_WEIGHT, k) + BY_ESTIMATE
+    listed = max(CANDIDATES, k)
     return available if available <= max(SCORE_ALL_UP_TO, 2 * listed) else listed

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ _MOST_SHARE = 1024  # queries whose columns' offsets fit in the L2 cache beside 
 _STRIDE = 16  # a sample is every so many tiles
 _LEAST_K_TO_SAMPLE = 48
 _FEW_ALLOWED = 1 / 64  # of the rows: so few are sliced on their own, and the others never read
-_PARTS = 8  # without a layout, this fraction of the rows is held by column at a time
+_PARTS = 4  # without a layout, this fraction of the rows is held by column at a time
 _LEAST_PART = 1 << 16
 
 
@@ -131,8 +132,8 @@ def best_by_sums(scoring: Scoring, criterion: Criterion, k: int, keep_layout: bo
     store, allowed = scoring.store, scoring.allowed
     size, (queries, levels, width) = len(store), criterion.weights.shape
 
-    def sliced(rows: Array) -> Segment:
-        return slice_rows(store.vectors.view(np.uint64), store.table.keys, rows, scoring.threads)
+    def sliced(rows: Array, threads: int = scoring.threads) -> Segment:
+        return slice_rows(store.vectors.view(np.uint64), store.table.keys, rows, threads)
 
     if allowed is not None and np.count_nonzero(allowed) <= _FEW_ALLOWED * size:
         segment = sliced(np.flatnonzero(allowed).astype(row_type(size)))
@@ -143,8 +144,10 @@ def best_by_sums(scoring: Scoring, criterion: Criterion, k: int, keep_layout: bo
     if queries * levels < _passes_to_slice(width):
         return _by_rows(scoring, criterion, k)
     search = SlicedSearch(scoring, criterion, k, size)
-    for part in spans(size, max(_LEAST_PART, -(-size // _PARTS))):
-        search.scan([sliced(np.arange(part.start, part.stop, dtype=row_type(size)))])
+    parts = spans(size, max(_LEAST_PART, -(-size // (_PARTS * scoring.threads))))
+    for some in spans(len(parts), scoring.threads):
+        rows = [np.arange(part.start, part.stop, dtype=row_type(size)) for part in parts[some]]
+        search.scan(map_threads(partial(sliced, threads=1), rows, scoring.threads))
     return search.found()[0]
 
 
