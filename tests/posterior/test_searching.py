@@ -15,7 +15,7 @@ USERS = list(range(12))
 @pytest.fixture(params=["all rows", "shortlist"])
 def either_way(request, monkeypatch):
     if request.param == "shortlist":
-        for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 40, "BY_ESTIMATE": 4}.items():
+        for name, value in {"SCORE_ALL_UP_TO": 0, "CANDIDATES": 40}.items():
             monkeypatch.setattr(search, name, value)
         monkeypatch.setattr(scoring, "_BYTES_PER_THREAD", 1)
 
@@ -56,7 +56,7 @@ def test_ties_are_broken_as_the_estimate_breaks_them(sketched, fitted):
 
 def test_a_shortlist_of_a_tenth_keeps_nearly_all_of_the_top_ten(index, monkeypatch):
     exact = index.search_ids(range(60), rank="posterior")
-    for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 40, "BY_ESTIMATE": 1}.items():
+    for name, value in {"SCORE_ALL_UP_TO": 0, "CANDIDATES": 40}.items():
         monkeypatch.setattr(search, name, value)
     listed = index.search_ids(range(60), rank="posterior")
     assert np.mean([np.isin(a.ids, b.ids) for a, b in zip(exact, listed, strict=True)]) > 0.95
@@ -67,7 +67,7 @@ def test_a_large_noisy_minhash_index_keeps_the_top_ten(sketched, fitted, answers
     index = fitted(sketched(scheme, listeners(400, 100)))
     options = {"rank": "posterior", "exclude": list(range(100, 150))}
     exact = index.search_ids(USERS, **options)
-    for name, value in {"SCORE_ALL_UP_TO": 0, "BY_WEIGHT": 80, "BY_ESTIMATE": 1}.items():
+    for name, value in {"SCORE_ALL_UP_TO": 0, "CANDIDATES": 80}.items():
         monkeypatch.setattr(search, name, value)
     monkeypatch.setattr("privann.search.posterior.scans._ROWS_PER_THREAD", 1)
     listed = index.search_ids(USERS, threads=1, **options)

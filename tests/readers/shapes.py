@@ -214,6 +214,38 @@ def own_export(draw):
     return Case([header, *rows], {"ann": titles}, {"user": "ann", "item_column": column})
 
 
+def event_log(draw):
+    sets, user, item = (
+        random_sets(draw),
+        draw.choice([*USER_NAMES, "who"]),
+        draw.choice(["ware", "label"]),
+    )
+    header = [user, "visit", "system", "at", item]
+    rows = [
+        [
+            u,
+            f"v{draw.randrange(99)}",
+            draw.choice(["os 1|a", "os 2|b"]),
+            f"2024-03-0{draw.randint(1, 9)}",
+            i,
+        ]
+        for u in sets
+        for i in sets[u] * 2
+    ]
+    order = draw.sample(range(5), 5)
+    known = {"user_column": user, "item_column": item}
+    return Case([[row[i] for i in order] for row in [header, *rows]], sets, known)
+
+
+def own_history(draw):
+    items = draw.choice(list(random_sets(draw).values()))
+    records = [
+        {"system": "os", "apps": ["a", "b"], "label": item, "ms": n}
+        for n, item in enumerate(items * 2)
+    ]
+    return Case(json.dumps(records), {"ann": items}, {"user": "ann", "item_column": "label"})
+
+
 def notation(draw):
     sets = numbered(random_sets(draw, "numbers"))
 
@@ -260,14 +292,16 @@ SHAPES = [
     joined,
     matrix,
     own_export,
+    event_log,
+    own_history,
     notation,
     json_values,
 ]
 
 
-def as_text(rows, separator):
+def as_text(rows, separator, line_end="\r\n"):
     text = io.StringIO()
-    csv.writer(text, delimiter=separator).writerows(rows)
+    csv.writer(text, delimiter=separator, lineterminator=line_end).writerows(rows)
     return text.getvalue()
 
 
@@ -320,9 +354,13 @@ def save(case, path, draw):
     if form == "xlsx":
         return path.write_bytes(as_xlsx(rows))
 
+    line_end = draw.choice(["\r\n", "\n", "\r"])
+
     def write(rows):
         is_parquet = "parquet" in form
-        return pack(as_parquet(rows) if is_parquet else as_text(rows, separator).encode(encoding))
+        return pack(
+            as_parquet(rows) if is_parquet else as_text(rows, separator, line_end).encode(encoding)
+        )
 
     if "parts" not in form:
         return path.write_bytes(write(rows))

@@ -172,3 +172,20 @@ assert (index.knn_graph(5) != graphs[0]).nnz == 0
 print(len(scans))
 """
     assert run_python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path)) == "0"
+
+
+@pytest.mark.parametrize("length", [1, 7, 64, 600])
+@pytest.mark.parametrize("spread", [1, 300, 10**5])
+def test_sifting_in_16_bits_loses_no_row_among_outliers_and_near_ties(length, spread):
+    from privann.search.engines.numba_engine import scan_squared_gaps
+
+    rng = np.random.default_rng(0)
+    centres = rng.standard_cauchy((20, length)).clip(-80, 80) * spread
+    rows = (
+        centres[rng.integers(20, size=700)].round() + rng.integers(-3, 4, (700, length))
+    ).astype("f4")
+    found = scan_squared_gaps(rows, np.arange(700), np.empty(0, bool), rows[:9].copy(), 5)
+    distances = np.square(rows[:9, None].astype(np.int64) - rows.astype(np.int64)).sum(axis=2)
+    assert np.array_equal(
+        np.sort(np.take_along_axis(distances, found, 1)), np.sort(distances)[:, :5]
+    )
