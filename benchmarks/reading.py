@@ -25,26 +25,40 @@ from typing import Any
 
 from benchmarks.table_files import FEWER_PAIRS, WRITERS, write_format, write_pairs
 
-MAX_RATIO = 2
 MAX_PEAK_BYTES = 1.5e9
 MAX_GROWTH = 15
-CASES = ("integers, by user", "integers, shuffled", "quoted text, shuffled")
+# Each with the most that it may take, as a ratio to pandas.
+CASES = {
+    "integers, by user": 2,
+    "integers, shuffled": 2,
+    "quoted text, shuffled": 2,
+    "log of integers, shuffled": 1,
+    "log of text, shuffled": 1,
+}
 
 
 def with_privann(path: Path) -> int:
     import privann
 
-    return len(privann.read_sets(path))
+    if "log" not in path.name:
+        return len(privann.read_sets(path))
+    cut = {"where": {"action": "buy"}, "aggregate": "sum", "value_column": "rating", "min_value": 2}
+    return int(privann.read_sets(path, **cut).sizes.sum())
 
 
 def with_pandas(path: Path) -> int:
     import pandas as pd
 
-    return len(pd.read_csv(path).groupby("user")["item"].apply(list))
+    table = pd.read_csv(path)
+    if "log" not in path.name:
+        return len(table.groupby("user")["item"].apply(list))
+    return int(
+        (table[table["action"] == "buy"].groupby(["user", "item"])["rating"].sum() >= 2).sum()
+    )
 
 
 def measure(read: Callable[[Path], int], small: Path, large: Path) -> tuple[float, int, int]:
-    """Seconds, peak resident bytes, and the number of users found."""
+    """Seconds, peak resident bytes, and the number of users found, or of pairs in a log."""
     read(small)
     start = time.perf_counter()
     users = read(large)
@@ -122,8 +136,8 @@ def main() -> int:
     print("|---|--:|--:|--:|--:|--:|--:|")
     met = True
     with tempfile.TemporaryDirectory() as folder:
-        small, large = Path(folder, "small.csv"), Path(folder, "large.csv")
-        for case in CASES:
+        for case, most in CASES.items():
+            small, large = (Path(folder, f"{size} {case[:3]}.csv") for size in ("small", "large"))
             in_child(write_pairs, small, 1000, case)
             in_child(write_pairs, large, arguments.pairs, case)
             rounds = [
@@ -134,8 +148,8 @@ def main() -> int:
                 min, zip(*rounds, strict=True)
             )
             if users != their_users:
-                raise SystemExit(f"read_sets found {users:,} users and pandas {their_users:,}")
-            met &= ours <= MAX_RATIO * theirs and peak <= MAX_PEAK_BYTES
+                raise SystemExit(f"read_sets counted {users:,} and pandas {their_users:,}")
+            met &= ours <= most * theirs and peak <= MAX_PEAK_BYTES
             print(
                 f"| {case} | {large.stat().st_size / 1e6:.0f} MB | {ours:.2f} s | {theirs:.2f} s "
                 f"| {ours / theirs:.2f} | {peak / 1e9:.2f} GB | {their_peak / 1e9:.2f} GB |",

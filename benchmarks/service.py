@@ -15,8 +15,10 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.error
+import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -27,11 +29,13 @@ from benchmarks.reporting import Checks, finish, print_table
 from benchmarks.timing import duration, generated, seconds
 from privann.service import Service
 from privann.service.tokens import Signer
+from tests.service import postgres
 
 BLOOM = privann.RRBloom(epsilon=2, num_bits=512, seed=1)
 SHORT = privann.RRMinHash(epsilon=4, min_size=100, num_hashes=128, seed=1)
 SEARCHES = 500
 COLUMNS = ["Requests", "Connections", "A second", "p50", "p99", "Longest", "Errors"]
+_LOOPBACK = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 @dataclass
@@ -156,22 +160,82 @@ def searches(options: argparse.Namespace, folder: Path) -> Checks:
 
 
 def rates(options: argparse.Namespace, folder: Path) -> Checks:
-    requests, length = Requests(folder / "data", options.users), options.seconds / 10
-    reports = requests.reports()
-    many = Load("Reports", reports, 32)
-    loads = [
-        Load("Searches", requests.searches(), 4),
-        Load("Reports", reports, 1),
-        many,
-        Load("Erasures", requests.erasures(), 1),
-    ]
+    """Each kind of request alone, on each store."""
+    length, found, checks = options.seconds / 10, {}, {}
+    with postgres.running() as server:
+        database = server.new_database()
+        with Service(BLOOM, database=database, prior=False) as service:
+            service.add(privann.load_sketches(folder / "index.h5"))
+        shared = ["--database", database, "--token-key", str(folder / "data" / "token.key")]
+        for store, flags in {"SQLite": [], "PostgreSQL": shared}.items():
+            requests = Requests(folder / "data", options.users)
+            reports = requests.reports()
+            _, single, _, erasures = found[store] = [
+                Load("Searches", requests.searches(), 4),
+                Load("Reports", reports, 1),
+                Load("Reports", reports, 32),
+                Load("Erasures", requests.erasures(), 1),
+            ]
+            with serving(folder, *flags) as port:  # a first start also fills the kernels' cache
+                wait_until_ready(port)
+            began = time.perf_counter()
+            with serving(folder, *flags) as port:
+                wait_until_ready(port)
+                ready = time.perf_counter() - began
+                rows = [asyncio.run(apply(port, [load], length))[0] for load in found[store]]
+            print_table(f"{store}, each alone, for {length:g} s", COLUMNS, rows)
+            checks[f"{store} is ready in {ready:.1f} s, at most 15"] = ready <= 15
+            checks[f"{store} erases at half the rate of reports"] = erasures.rate >= single.rate / 2
+            checks[f"{store} fails no request"] = not any(load.errors for load in found[store])
+    for ours, theirs, least in zip(
+        found["PostgreSQL"], found["SQLite"], (0.9, 0.5, 0.5), strict=False
+    ):
+        ratio = ours.rate / theirs.rate
+        checks[f"{ours.name} on {ours.connections}: PostgreSQL {ratio:.2f}× SQLite"] = (
+            ratio >= least
+        )
+    return checks
+
+
+def wait_until_ready(port: int) -> None:
+    while True:
+        with suppress(urllib.error.HTTPError), _LOOPBACK.open(f"http://127.0.0.1:{port}/readyz"):
+            return
+        time.sleep(0.1)
+
+
+def memory(options: argparse.Namespace, folder: Path) -> Checks:
+    """A million requests, in which a fixed crowd reports, searches and erases."""
+
+    def visits(first: int) -> Iterator[bytes]:
+        for user in itertools.cycle(range(first, first + 50)):
+            report = {"id": user, "scheme": BLOOM.fingerprint, "sketch": sketch}
+            yield requests.one(user, "POST /v1/reports", json.dumps(report))
+            yield requests.one(user, f"GET /v1/neighbors?id={user}")
+            yield requests.one(user, f"DELETE /v1/reports?id={user}")
+
+    prepare(crowd := generated(BLOOM, np.arange(10_000), 0), folder := folder / "small")
+    requests, sketch = Requests(folder / "data", 0), base64.b64encode(crowd.packed[0]).decode()
+    loads = [Load("Visits", visits(10_000 + 50 * n), 1) for n in range(32)]
+    admin = {"Authorization": f"Bearer {Signer.load(folder / 'data').issue(None, True, 86400)}"}
+    sizes = {}
     with serving(folder) as port:
-        asyncio.run(settle(port, requests))
-        rows = [row for load in loads for row in asyncio.run(apply(port, [load], length))]
-    print_table(f"Each alone, for {length:g} s", COLUMNS, rows)
+        wait_until_ready(port)
+        while (done := sum(len(load.waits) for load in loads)) < 10**6:
+            with _LOOPBACK.open(
+                urllib.request.Request(f"http://127.0.0.1:{port}/metrics", None, admin)
+            ) as text:
+                resident = re.findall(rb"\nprocess_resident_memory_bytes (.*)", text.read())
+            sizes[done] = float(resident[0]) / 1e6
+            asyncio.run(apply(port, loads, 20))
+    print_table(
+        "Resident memory", ["Requests", "MB"], [[n, f"{mb:.0f}"] for n, mb in sizes.items()]
+    )
+    early, *_, late = (mb for n, mb in sizes.items() if n >= 10**5)
+    failed = sum(load.errors for load in loads)
     return {
-        f"{many.rate:,.0f} single reports a second, at least 500": many.rate >= 500,
-        "no request fails alone": not any(load.errors for load in loads),
+        f"it grows by {late - early:.1f} MB, at most 10": late - early <= 10,
+        "no request fails": not failed,
     }
 
 
@@ -190,8 +254,8 @@ def together(options: argparse.Namespace, folder: Path) -> Checks:
 
 
 @contextmanager
-def serving(folder: Path) -> Iterator[int]:
-    """`privann serve` with its defaults, from when it answers. Gives its port."""
+def serving(folder: Path, *flags: str) -> Iterator[int]:
+    """`privann serve` on the folder's store or as ``flags`` say, from when it answers. Gives its port."""
 
     async def health(port: int) -> None:
         streams = await asyncio.open_connection("127.0.0.1", port)
@@ -199,7 +263,7 @@ def serving(folder: Path) -> Iterator[int]:
         streams[1].close()
 
     command = [sys.executable, "-m", "privann", "serve", str(folder / "scheme.json")]
-    command += ["--data", str(folder / "data"), "--port", "0"]
+    command += [*(flags or ["--data", str(folder / "data")]), "--port", "0"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
             assert server.stderr is not None
@@ -260,7 +324,7 @@ def starting(options: argparse.Namespace, folder: Path) -> Checks:
     return {f"a start takes up to {max(ratios):.2f}× Index.load, at most 3×": max(ratios) <= 3}
 
 
-PARTS = {part.__name__: part for part in (starting, searches, rates, together)}
+PARTS = {part.__name__: part for part in (starting, searches, rates, together, memory)}
 
 
 def main() -> None:

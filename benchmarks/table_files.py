@@ -27,6 +27,8 @@ def pairs_table(pairs: int, case: str) -> Any:
     catalogue = max(pairs // 50, 10)
     items = (catalogue * random.random(pairs) ** 3).astype(np.int64)  # a few are popular
     table = {"user": users, "item": items, "rating": random.integers(1, 11, pairs) / 2}
+    if "log" in case:
+        table["action"] = pa.array(["view", "buy", "save"]).take(random.integers(3, size=pairs))
     if "text" in case:
         kinds = ("The Artist {}", "Band no. {}", "Söngvari {}", "Earth, Wind & {}")
         table["user"] = pa.array([f"user-{n:07}" for n in range(users.max() + 1)]).take(users)

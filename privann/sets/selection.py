@@ -17,7 +17,7 @@ from privann.sets.pairs import grouped
 from privann.sets.tokens import Tokens
 from privann.support import checks
 from privann.support.arrays import offsets_of
-from privann.support.errors import BadTypeError, BadValueError, option, quoted
+from privann.support.errors import BadTypeError, BadValueError, option, quoted, warn
 
 Aggregate = Literal["max", "count", "sum"]
 Column = str | int
@@ -170,10 +170,21 @@ def rows_with(cells: pa.Array, values: Sequence[str]) -> NDArray[np.bool_]:
     else:
         found, doubtful = np.zeros(len(texts), bool), np.arange(len(texts))
     wanted = set(values)
-    found[doubtful] = [_plain(text) in wanted for text in texts.take(doubtful).to_pylist()]
+    plain = [_plain(text) for text in texts.take(doubtful).to_pylist()]
+    found[doubtful] = [text in wanted for text in plain]
+    if set(map(_loose, set(plain) - wanted)) & set(map(_loose, wanted)):
+        warn(
+            f"{option('where')} leaves out rows whose value differs from a wanted one only in "
+            f"case, spaces or punctuation; to keep them, give those spellings too",
+            UserWarning,
+        )
     index = coded.indices.cast(pa.int64()).fill_null(len(texts)).to_numpy()
     matched: NDArray[np.bool_] = np.append(found, "" in wanted)[index]
     return matched
+
+
+def _loose(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold().strip().rstrip(".!,;")
 
 
 def no_row_matches(conditions: Conditions) -> BadValueError:

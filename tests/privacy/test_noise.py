@@ -153,7 +153,7 @@ def test_seeded_laplace_noise_does_not_depend_on_the_threads():
     assert len(np.unique(one, axis=0)) == len(sets)
 
 
-class Scripted(NoiseSource):
+class Scripted(WholeWordSource):
     """Gives the same word at every position."""
 
     def __init__(self, word):
@@ -161,9 +161,6 @@ class Scripted(NoiseSource):
 
     def words(self, count):
         return np.full(count, self.word, np.uint32)
-
-    def split_words(self, count):
-        return WholeWordSource.split_words(self, count)
 
 
 @pytest.mark.parametrize("epsilon", [0.5, 6, 20])

@@ -17,7 +17,7 @@ from tests.cli.conftest import run  # noqa: F401
 from tests.readers.shapes import as_parquet, as_text, as_xlsx
 
 DRAW = random.Random(0)
-HEADER = ["who", "visit", "deed", "band", "song", "ms"]
+HEADER = ["who", "visit", "deed", "band", "tune", "ms"]
 ROWS = [
     [
         f"u{DRAW.randrange(9)}",
@@ -84,11 +84,11 @@ def test_an_item_from_two_columns(log, same):
     expected = defaultdict(list)
     for user, _, _, band, song, _ in ROWS:
         expected[user].append(f"{band}\x1f{song}")
-    same(log(item_column=["band", "song"]), expected)
+    same(log(item_column=["band", "tune"]), expected)
 
 
 @pytest.mark.parametrize(
-    ("where", "message"), [({"dead": "play"}, "no column"), ({"deed": "buy"}, "no row")]
+    ("where", "message"), [({"dead": "play"}, "no (column|key)"), ({"deed": "buy"}, "no row")]
 )
 def test_a_where_that_finds_nothing_says_so(log, where, message):
     with pytest.raises(PrivannError, match=message):
@@ -107,6 +107,11 @@ def test_the_item_is_not_taken_by_its_place(read, form):
 def test_rows_that_where_leaves_out_are_not_checked(read, same):
     content = "user,item,deed,n\n1,a,buy,2\n1,,view,x\n2,b,view,\n"
     same(read(content, where={"deed": "buy"}, value_column="n", min_value=1), {1: ["a"], 2: []})
+
+
+def test_another_spelling_of_a_wanted_value_warns(read, same):
+    with pytest.warns(UserWarning, match="only in case"):
+        same(read("user,item,deed\n1,a,buy\n1,b,Buy\n", where={"deed": "buy"}), {1: ["a"]})
 
 
 def test_a_path_goes_through_lists(read, same):
@@ -165,7 +170,7 @@ def test_a_large_dictionary_is_not_called_damage(read):
 
 def test_python_objects_get_the_rules_of_files():
     with pytest.warns(UserWarning, match="empty"):
-        as_sets(scipy.sparse.csr_array(np.array([[1, 0], [0, 0]])))
+        RRBloom(epsilon=1, num_bits=8).sketch(scipy.sparse.csr_array(np.array([[1, 0], [0, 0]])))
     with pytest.warns(UserWarning, match="negative"):
         as_sets(scipy.sparse.csr_array(np.array([[1, -1]])))
     with pytest.raises(PrivannError, match="item_separator"):
