@@ -1,4 +1,4 @@
-"""The kernels against the model as docs/posterior.md states it, and the parts that are learned."""
+"""The kernels against the model as docs/formats.md states it, and the parts that are learned."""
 
 import numpy as np
 import pytest

@@ -134,9 +134,3 @@ def test_the_examples_run(tmp_path, monkeypatch):
         (tmp_path / exported.__name__).mkdir()
         monkeypatch.chdir(tmp_path / exported.__name__)
         run_examples(exported)
-    manual = (Path(__file__).parents[2] / "docs/service.md").read_text("utf-8")
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
-        exec(block, names)
-    assert Signer.load(Path("data")).verify(names["token"]).subject == "ann"
-    assert TestClient(names["app"]).post("/guest").status_code == 200

@@ -1,4 +1,4 @@
 """Shortlists, which a device orders by its own set. Nothing here imports FAISS or h5py.
 
-docs/shortlists.md specifies the format and the scores.
+docs/formats.md specifies the format and the scores.
 """

@@ -1,0 +1,39 @@
+site_name: privann
+site_dir: build/site
+strict: true
+use_directory_urls: false
+hooks: [scripts/docs_hooks.py]
+theme:
+  name: material
+  font: false # nothing is loaded from another site
+  palette: { primary: teal }
+  features: [content.code.copy, navigation.footer, navigation.sections]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            docstring_section_style: list
+            docstring_options: { warnings: false }
+            filters: ["!^_"]
+            inherited_members: false
+nav:
+  - Overview: index.md
+  - Guides: [tutorial.md, exports.md, planning.md, growing.md, browser.md, service.md, production.md, cluster.md]
+  - Explanations: [privacy.md, mathematics.md, architecture.md]
+  - Figures: [quality.md, speed.md]
+  - Reference: [python.md, commands.md, javascript.md, routes.md, inputs.md, formats.md]
