@@ -16,7 +16,9 @@ PACKAGES = ("privann", "privann.evaluation", "privann.cluster", "privann.service
 
 
 def on_files(files: Any, config: Any) -> Any:
-    text = re.sub(r"\[([^]]*)\]\(CONTRIBUTING.md\)", r"`CONTRIBUTING.md`", README.read_text("utf-8"))
+    text = re.sub(
+        r"\[([^]]*)\]\(CONTRIBUTING.md\)", r"`CONTRIBUTING.md`", README.read_text("utf-8")
+    )
     files.append(File.generated(config, "index.md", content=text.replace("](docs/", "](")))
     return files
 
@@ -42,7 +44,9 @@ def command_reference() -> str:
     for name, command in get_command(app).commands.items():
         lines += [f"## privann {name}", "", command.help, "", "| Argument | Meaning |", "|---|---|"]
         for parameter in command.params:
-            flags = [flag for flag in (*parameter.opts, *parameter.secondary_opts) if flag[0] == "-"]
+            flags = [
+                flag for flag in (*parameter.opts, *parameter.secondary_opts) if flag[0] == "-"
+            ]
             spelt = ", ".join(f"`{flag}`" for flag in flags or [parameter.human_readable_name])
             meaning = parameter.help or ""
             if flags and parameter.default is not None and parameter.default is not False:

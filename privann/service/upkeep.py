@@ -160,5 +160,8 @@ def warm_up(sketches: Sketches, engine: EngineName, prior: Arrays) -> None:
     if prior:
         rows_of(copy).adopt_prior(prior)
     rank: Rank = "posterior" if prior else "estimate"
-    for _ in range(_SEARCHES):
-        copy.search_ids(copy.ids[:1], engine=engine, rank=rank).columns(e_values=True)
+    # A large index scans its rows before it builds a layout, and this one would skip that step.
+    first: EngineName = "numba" if engine == "auto" and mechanism_of(copy.scheme).scan else engine
+    for chosen in (first, *[engine] * _SEARCHES):
+        copy.search_ids(copy.ids[:1], engine=chosen, rank=rank).columns(e_values=True)
+    copy.remove(copy.ids[:1])

@@ -21,10 +21,14 @@ class Owners:
 
     def add(self, users: Tokens, kept: NDArray[np.bool_] | None = None) -> None:
         """Every user is noted, but with ``kept`` only those rows are."""
-        used = pa.array(users.index).dictionary_encode()
-        self._ids.append(users.texts.take(used.dictionary))
-        owners = used.indices.to_numpy()
-        self._owners.append(owners if kept is None else owners[kept])
+        owners, highest = users.index, np.maximum.accumulate(np.append(-1, users.index))
+        if (np.diff(highest) <= 1).all() and highest[-1] == len(users.texts) - 1:
+            self._ids.append(users.texts)  # they are numbered by appearance already
+        else:
+            used = pa.array(owners).dictionary_encode()
+            self._ids.append(users.texts.take(used.dictionary))
+            owners = used.indices.to_numpy()
+        self._owners.append(owners if kept is None else owners.take(np.flatnonzero(kept)))
 
     def finish(self) -> tuple[Ids, NDArray[np.int32]]:
         """The distinct ids, and each row's position among them."""

@@ -41,7 +41,9 @@ def outputs(page):
             if note.startswith("file: "):
                 Path(note.removeprefix("file: ")).write_text(code)
             elif note == "keeps running":
-                server = subprocess.Popen(["bash", "-c", f"exec {code}"], stderr=subprocess.PIPE, **shell)
+                server = subprocess.Popen(
+                    ["bash", "-c", f"exec {code}"], stderr=subprocess.PIPE, **shell
+                )
                 servers.enter_context(server)
                 servers.callback(server.terminate)
                 assert "Serving" in server.stderr.readline()
@@ -52,13 +54,19 @@ def outputs(page):
                     exec(code, names)
             else:
                 assert language == "sh"
-                done = subprocess.run(["bash", "-ec", code], capture_output=True, check=False, **shell)
+                done = subprocess.run(
+                    ["bash", "-ec", code], capture_output=True, check=False, **shell
+                )
                 assert done.returncode == 0, f"{code}\n{done.stderr}"
                 printed.write(done.stdout)
             yield printed.getvalue()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if {"python", "sh"} & {b[1] for b in blocks(p)}], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if {"python", "sh"} & {b[1] for b in blocks(p)}],
+    ids=lambda page: page.name,
+)
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     """Noise changes the figures, so only the words of an output's first line are compared."""
 

@@ -14,7 +14,6 @@ import privann
 from privann.service import Service, create_app
 from privann.service.description import reports_body
 from privann.service.server import Server
-from privann.service.tokens import Signer
 from tests.helpers import run_examples
 from tests.service.population import SCHEME, report_of, sketches_of
 

@@ -16,7 +16,7 @@ from fastapi.testclient import TestClient
 from privann import Index, MinHash, PrivannError, Shortlist
 from privann.service import Service, create_app, gateway, upkeep
 from privann.service.helper import Helper
-from tests.helpers import one_of_each
+from tests.helpers import one_of_each, run_python
 from tests.service.population import (
     SCHEME,
     eventually,
@@ -228,3 +228,20 @@ def test_a_block_list_and_limits_filter_as_an_index_does(service, admin):
     assert {type(row["id"]) for row in admin.get("/v1/neighbors?id=1&text_ids=true").json()} == {
         str
     }
+
+
+def test_a_warm_process_loads_no_kernel_for_its_first_requests():
+    code = """
+import privann
+from privann.service import upkeep
+from tests.service.population import index_of, sketches_of
+index = index_of(sketches_of(range(9000)))
+upkeep.warm_up(upkeep.first_sketches(index), "auto", {})
+from numba.core.dispatcher import Dispatcher
+Dispatcher.compile = None
+for user in range(5):
+    index.search_ids([user])
+    index.remove([user])
+print(len(index))
+"""
+    assert run_python(code) == "8995"

@@ -54,6 +54,8 @@ class Rows:
         return len(self.starts)
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:  # a mask is slow to apply
+            rows = np.flatnonzero(rows)
         parts = self.starts[rows], self.counts[rows], self.lines[rows], self.unclosed[rows]
         return type(self)(self.cells, *parts)
 
