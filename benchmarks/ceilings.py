@@ -96,7 +96,7 @@ class _Meter:
     def _add(self, label: str, unit: str, reached: float, ceiling: float) -> None:
         self.shares.append(reached / ceiling)
         self.rows.append(
-            [label, unit, f"{reached:.1f}", f"{ceiling:.1f}", f"{self.shares[-1]:.0%}"]
+            [label, unit, f"{reached:.3g}", f"{ceiling:.3g}", f"{self.shares[-1]:.0%}"]
         )
 
     def _fastest(self, *contenders: Work, calls: int = 1) -> list[float]:

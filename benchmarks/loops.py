@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from privann.search.engines.simd import INT32, INT64, add_products, call, spread
+from privann.search.engines.simd import INT32, INT64, add_products, call, has_feature, spread
 from privann.search.engines.sliced.adders import Logic
 from privann.support.jit import helper
 
@@ -77,5 +77,7 @@ def _multiply(logic: Logic, total: Any, column: Any, asked: Any) -> tuple[Any, A
 
 
 hamming_loop = _loop(_count, lambda _: ir.VectorType(INT64, 8), 12 * 512)
-products_loop = _loop(_multiply, lambda _: ir.VectorType(INT32, 16), 12 * 512)
+products_loop = _loop(
+    _multiply, lambda _: ir.VectorType(INT32, 16), (12 if has_feature("avx512f") else 3) * 512
+)
 adder_loop = _loop(Logic.add, lambda logic: logic.vector, 12 * 512)  # one adder for each column

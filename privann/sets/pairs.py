@@ -11,6 +11,8 @@ from privann.sets.ids import Ids
 from privann.sets.tokens import Tokens, keys_of, matching
 from privann.support.jit import kernel
 
+_GLANCE = 1 << 18  # so many ids mostly show whether the rows come by user
+
 
 class Owners:
     """Numbers the users of rows in order of first appearance."""
@@ -21,7 +23,8 @@ class Owners:
 
     def add(self, users: Tokens, kept: NDArray[np.bool_] | None = None) -> None:
         """Every user is noted, but with ``kept`` only those rows are."""
-        owners, highest = users.index, np.maximum.accumulate(np.append(-1, users.index))
+        owners = users.index.astype(np.int32, copy=False)
+        highest = np.maximum.accumulate(np.append(np.int32(-1), owners))
         if (np.diff(highest) <= 1).all() and highest[-1] == len(users.texts) - 1:
             self._ids.append(users.texts)  # they are numbered by appearance already
         else:
@@ -52,11 +55,14 @@ class Owners:
 def _coded(texts: pa.LargeStringArray) -> tuple[pa.LargeStringArray, NDArray[np.int32]]:
     """The distinct texts in order of appearance, and each text's position among them."""
     # Where pairs come by user, an id repeats only across the end of a block: no table is needed.
-    is_new = np.ones(len(texts), bool)
-    is_new[1:] = pc.not_equal(texts[1:], texts[:-1]).to_numpy(zero_copy_only=False)
-    heads = texts.filter(is_new)
-    keys = np.sort(keys_of(heads))
-    if (keys[1:] != keys[:-1]).all():
+    for some in (texts[:_GLANCE], texts):
+        is_new = np.ones(len(some), bool)
+        is_new[1:] = pc.not_equal(some[1:], some[:-1]).to_numpy(zero_copy_only=False)
+        heads = some.filter(is_new)
+        keys = np.sort(keys_of(heads))
+        if (keys[1:] == keys[:-1]).any():
+            break
+    else:
         return heads, np.cumsum(is_new, dtype=np.int32) - 1
     coded = texts.dictionary_encode()
     return coded.dictionary, coded.indices.to_numpy()

@@ -1,10 +1,11 @@
 """Reading rows of cells as pairs, lines, baskets or a matrix."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -31,32 +32,39 @@ _MARKED_THOUSANDS = r"^[1-9][0-9]{0,2}([., '][0-9]{3})+$"
 _EXPONENT = r"^-?[1-9](?:[.,]([0-9]{1,40}))?[eE]\+([0-9]{2})$"
 
 
+class _Block(NamedTuple):
+    """The rows that ``where`` keeps, with the lines and users of all."""
+
+    rows: Rows
+    lines: NDArray[np.int64]
+    users: Tokens | None
+    wanted: NDArray[np.bool_] | None
+    faults: list[Fault]
+
+
 def read_table(part: Part, collector: Collector) -> None:
-    blocks = iter(part.rows(collector.description))
-    if not part.size:  # a pipe, whose next block may be long in coming; a refusal must not wait
-        _read_blocks(blocks, collector)
-        return
-    with closing(one_ahead(blocks)) as ahead:
-        _read_blocks(ahead, collector)
-
-
-def _read_blocks(blocks: Iterable[Rows], collector: Collector) -> None:
     description = collector.description
     items_of = {"pairs": _pairs, "matrix": _matrix}.get(description.layout or "", _lists)
-    for rows in data_rows(blocks, description.header, collector.remark):
-        users, places = None, rows.lines
-        wanted = _wanted(rows, description) if description.where else None
-        faults = []
-        if description.user_column is not None:
-            ids = rows.column(description.user_column)
-            users = _tokens(ids, "id", collector)
-            if description.layout != "lines":
-                total = _total(ids)
-                wanted = None if wanted is None else wanted | total.rows
-                faults.append(total if wanted is None else Fault(total.rows[wanted], total.cause))
-        rows = rows if wanted is None else rows[wanted]
-        items, more = items_of(rows, collector)
-        collector.add(places, users, items, _not_data(rows) + faults + more, wanted)
+    data = data_rows(part.rows(description), description.header, collector.remark)
+    blocks = (_with_users(rows, collector) for rows in data)
+    # A pipe's next block may be long in coming, and a refusal must not wait for it.
+    with closing(one_ahead(blocks) if part.size else blocks) as ahead:
+        for rows, lines, users, wanted, faults in ahead:
+            items, more = items_of(rows, collector)
+            collector.add(lines, users, items, _not_data(rows) + faults + more, wanted)
+
+
+def _with_users(rows: Rows, collector: Collector) -> _Block:
+    description, users, faults = collector.description, None, []
+    wanted = _wanted(rows, description) if description.where else None
+    if description.user_column is not None:
+        ids = rows.column(description.user_column)
+        users = _tokens(ids, "id", collector)
+        if description.layout != "lines":
+            total = _total(ids)
+            wanted = None if wanted is None else wanted | total.rows
+            faults.append(total if wanted is None else Fault(total.rows[wanted], total.cause))
+    return _Block(rows if wanted is None else rows[wanted], rows.lines, users, wanted, faults)
 
 
 def _wanted(rows: Rows, description: Description) -> NDArray[np.bool_]:
