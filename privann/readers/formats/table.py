@@ -1,11 +1,11 @@
 """Reading rows of cells as pairs, lines, baskets or a matrix."""
 
 import re
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -45,11 +45,15 @@ class _Block(NamedTuple):
 def read_table(part: Part, collector: Collector) -> None:
     description = collector.description
     items_of = {"pairs": _pairs, "matrix": _matrix}.get(description.layout or "", _lists)
-    data = data_rows(part.rows(description), description.header, collector.remark)
-    blocks = (_with_users(rows, collector) for rows in data)
-    # A pipe's next block may be long in coming, and a refusal must not wait for it.
-    with closing(one_ahead(blocks) if part.size else blocks) as ahead:
-        for rows, lines, users, wanted, faults in ahead:
+    with ExitStack() as threads:
+
+        def ahead(blocks: Iterator[Any]) -> Iterator[Any]:
+            """A pipe's next block may be long in coming, and a refusal must not wait for it."""
+            return threads.enter_context(closing(one_ahead(blocks))) if part.size else blocks
+
+        data = data_rows(ahead(iter(part.rows(description))), description.header, collector.remark)
+        blocks: Iterator[_Block] = ahead(_with_users(rows, collector) for rows in data)
+        for rows, lines, users, wanted, faults in blocks:
             items, more = items_of(rows, collector)
             collector.add(lines, users, items, _not_data(rows) + faults + more, wanted)
 
