@@ -9,11 +9,10 @@ from functools import cache
 from typing import Any
 
 import faiss
-from matplotlib.figure import Figure
 from usearch import index as usearch
 
 import privann
-from benchmarks.reporting import Checks, print_table, save_plot
+from benchmarks.reporting import Checks, print_table
 from benchmarks.timing import duration, seconds
 from privann.evaluation import listeners
 from privann.schemes.scheme import mechanism_of
@@ -98,30 +97,3 @@ def searching(options: argparse.Namespace) -> Checks:
     )
     ties = times["RRMinHash, 10 bits", QUERIES] / times["RRMinHash, 64 bits", QUERIES]
     return {**checks, f"10 bits take {ties:.2f}× the time of 64, and at most 2×": ties <= 2}
-
-
-def sizes(options: argparse.Namespace) -> Checks:
-    """Plot time against the size of the index."""
-    threads, counts = thread_count(options.threads), [1 << power for power in range(12, 21, 2)]
-    times: dict[tuple[int, str], list[float]] = {}
-    for rows in counts:
-        searches = contenders(rr_minhash(128), rows, threads)
-        for count, calls in ((QUERIES, 1), (1, 10)):
-            timed = {name: searches(count)[name] for name in ("privann", "FAISS")}
-            for name, taken in zip(
-                timed, seconds(*timed.values(), runs=7, calls=calls, pick=min), strict=True
-            ):
-                times.setdefault((count, name), []).append(1e3 * taken)
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    for axes, count in zip(figure.subplots(1, 2), (QUERIES, 1), strict=True):
-        axes.loglog(counts, times[count, "privann"], "o-", label="privann")
-        axes.loglog(counts, times[count, "FAISS"], "s--", label="FAISS IndexBinaryFlat")
-        axes.set(xlabel="sketches in the index", ylabel="milliseconds")
-        axes.set_title("one query" if count == 1 else f"a batch of {count} queries")
-        axes.grid(alpha=0.3)
-        axes.legend()
-    figure.suptitle(
-        f"Generated sketches of 128 bits, k = {K}, {threads} threads, fastest of 7 runs"
-    )
-    save_plot(figure, options.output / "search-time.png")
-    return {}

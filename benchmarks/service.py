@@ -255,7 +255,7 @@ def together(options: argparse.Namespace, folder: Path) -> Checks:
 
 @contextmanager
 def serving(folder: Path, *flags: str) -> Iterator[int]:
-    """`privann serve` on the folder's store, or as ``flags`` say. Gives its port once it answers."""
+    """`privann serve` on the folder's store, or as ``flags`` say. It gives the port."""
 
     async def health(port: int) -> None:
         streams = await asyncio.open_connection("127.0.0.1", port)

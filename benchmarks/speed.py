@@ -11,9 +11,9 @@ from benchmarks.bloom import bloom, graph, layout
 from benchmarks.ceilings import ceilings
 from benchmarks.lifecycle import scale, startup
 from benchmarks.reporting import run_parts
-from benchmarks.searching import searching, sizes
+from benchmarks.searching import searching
 from benchmarks.sketching import sketching
 
 if __name__ == "__main__":
-    parts = (sketching, searching, bloom, layout, graph, sizes, scale, startup, ceilings)
+    parts = (sketching, searching, bloom, layout, graph, scale, startup, ceilings)
     run_parts(__doc__, {part.__name__: part for part in parts}, runs=7)
