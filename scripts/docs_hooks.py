@@ -9,7 +9,7 @@ from typing import Any
 from mkdocs.structure.files import File
 from typer.main import get_command
 
-from privann.cli.app import app
+from privann.cli.app import make_app
 
 README = Path(__file__).parent.parent / "README.md"
 PACKAGES = ("privann", "privann.evaluation", "privann.cluster", "privann.service")
@@ -41,7 +41,7 @@ def python_reference() -> str:
 
 def command_reference() -> str:
     lines = []
-    for name, command in get_command(app).commands.items():
+    for name, command in get_command(make_app(["init", "bench"])).commands.items():
         lines += [f"## privann {name}", "", command.help, "", "| Argument | Meaning |", "|---|---|"]
         for parameter in command.params:
             flags = [

@@ -165,7 +165,7 @@ def main():
     parser.add_argument("trial", choices=["kills", "restarts"])
     parser.add_argument("--rounds", type=int, default=10)
     options = parser.parse_args()
-    FORKING.set_forkserver_preload(["tests.service.replicas", "privann.service.stores.postgres"])
+    FORKING.set_forkserver_preload(["tests.service.kills", "privann.service.stores.postgres"])
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         server = stack.enter_context(postgres.running())
