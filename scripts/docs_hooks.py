@@ -47,7 +47,9 @@ def command_reference() -> str:
             flags = [
                 flag for flag in (*parameter.opts, *parameter.secondary_opts) if flag[0] == "-"
             ]
-            spelt = ", ".join(f"`{flag}`" for flag in flags or [parameter.human_readable_name])
+            spelt = ", ".join(
+                f"`{flag}`" for flag in flags or [parameter.metavar or parameter.name]
+            )
             meaning = parameter.help or ""
             if flags and parameter.default is not None and parameter.default is not False:
                 meaning += f" Default: `{getattr(parameter.default, 'value', parameter.default)}`."
