@@ -26,6 +26,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            separate_signature: true
             members_order: source
             docstring_section_style: list
             docstring_options: { warnings: false }

@@ -39,7 +39,7 @@ class ShardedIndex:
         PrivannError: if a file is missing or damaged, schemes differ, or an id is in two files.
             Every method raises it too if the cluster fails or the index is closed.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=8, num_bits=1024)
         >>> privann.save_sketches(scheme.sketch({"ann": range(50), "cyd": range(40, 90)}), "a.h5")
@@ -91,7 +91,7 @@ class ShardedIndex:
     def close(self) -> None:
         """Free the shards on the workers. So does dropping the index, or closing the client.
 
-        Example:
+        Examples:
             >>> index.close()
         """
         self._keeper.close()
@@ -108,7 +108,7 @@ class ShardedIndex:
         Raises:
             PrivannError: if the shards are empty, or their scheme has no posterior ranking.
 
-        Example:
+        Examples:
             >>> index.fit_prior()
             >>> index.search_ids(["ann"], k=1, rank="posterior")[0].ids.tolist()
             ['bob']
@@ -129,7 +129,7 @@ class ShardedIndex:
         Raises:
             PrivannError: as ``Index.search`` does.
 
-        Example:
+        Examples:
             >>> index.search(scheme.sketch([range(45, 95)]), k=1)[0].ids.tolist()
             ['cyd']
         """
@@ -150,7 +150,7 @@ class ShardedIndex:
         Raises:
             PrivannError: as ``Index.search_sets`` does.
 
-        Example:
+        Examples:
             >>> index.search_sets([range(45, 95)], k=1)[0].ids.tolist()
             ['cyd']
         """
@@ -172,7 +172,7 @@ class ShardedIndex:
         Raises:
             PrivannError: as ``Index.search_ids`` does.
 
-        Example:
+        Examples:
             >>> index.search_ids(["ann"])[0].ids.tolist()
             ['bob', 'cyd']
         """
@@ -192,7 +192,7 @@ class ShardedIndex:
         Raises:
             PrivannError: as ``Index.shortlists`` does.
 
-        Example:
+        Examples:
             >>> index.shortlists(["ann"])[0].rerank(range(50), k=1).ids.tolist()
             ['bob']
         """

@@ -91,7 +91,7 @@ def audit(
     Raises:
         PrivannError: if the scheme is not private, or a value is out of range.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=2, num_bits=16)
         >>> privann.evaluation.audit(scheme, trials=400, seed=1).violated

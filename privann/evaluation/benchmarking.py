@@ -41,7 +41,7 @@ class BenchmarkResult:
             an app's users get. None only if a held-out set is too small for the scheme.
         exposure_rare, ideal_search: the means of ``Exposure.rare`` and ``Exposure.ideal_search``.
 
-    Example:
+    Examples:
         >>> import privann
         >>> from privann.evaluation import GroundTruth, benchmark, listeners
         >>> truth = GroundTruth(listeners(100, 20))
@@ -96,7 +96,7 @@ def benchmark(
         PrivannError: if a set is too small for a scheme, if no scheme has the posterior that is
             asked for, or if held-out queries ask for shortlists.
 
-    Example:
+    Examples:
         >>> import privann
         >>> from privann.evaluation import GroundTruth, benchmark, listeners
         >>> truth = GroundTruth(listeners(300, 20))

@@ -80,7 +80,7 @@ class Exposure:
         ideal_search: that share with no sketch, for an attacker who is told each user's ten true
             nearest among the known users. Any perfect search gives that much away.
 
-    Example:
+    Examples:
         >>> import privann
         >>> sets = [range(10)] * 4  # everyone's items are known without any sketch
         >>> privann.evaluation.exposure(sets, privann.RRBloom(epsilon=1, num_bits=8))
@@ -114,7 +114,7 @@ def exposure(sets: SetsLike, scheme: Scheme, *, seed: int | None = None) -> Expo
         PrivannError: if there are fewer than two sets, or no attack is known for the way in which
             the mechanism hashes.
 
-    Example:
+    Examples:
         >>> import privann
         >>> sets = privann.evaluation.listeners(500, 20)
         >>> found = privann.evaluation.exposure(sets, privann.RRBloom(epsilon=8, num_bits=4096))

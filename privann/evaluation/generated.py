@@ -32,7 +32,7 @@ def listeners(num_users: int, set_size: int, seed: int = 0) -> Sets:
     Raises:
         PrivannError: if a number is out of range.
 
-    Example:
+    Examples:
         >>> import privann
         >>> privann.evaluation.listeners(100, 20)
         <Sets: 100 users, 2,000 items in all>
@@ -72,7 +72,7 @@ def small_groups(num_users: int, set_size: int, seed: int = 0, *, group_size: in
     Raises:
         PrivannError: if a number is out of range.
 
-    Example:
+    Examples:
         >>> import privann
         >>> privann.evaluation.small_groups(100, 20)
         <Sets: 100 users, 2,000 items in all>

@@ -19,7 +19,7 @@ CONFIDENCE = 0.95
 class Measure:
     """A mean over runs, and its 95 % confidence interval. After one run the bounds are NaN.
 
-    Example:
+    Examples:
         >>> import privann
         >>> privann.evaluation.Measure(mean=0.5, low=0.4, high=0.6).mean
         0.5
@@ -42,7 +42,7 @@ class Quality:
         recall: the recall@k of ann-benchmarks, the share of the k returned that are at least as
             similar as the true k-th.
 
-    Example:
+    Examples:
         >>> import privann
         >>> from privann.evaluation import GroundTruth, chance, listeners
         >>> quality = chance(GroundTruth(listeners(300, 20)))
@@ -116,7 +116,7 @@ def chance(truth: GroundTruth) -> Quality:
     Raises:
         PrivannError: if ``truth`` is not a ``GroundTruth``.
 
-    Example:
+    Examples:
         >>> import privann
         >>> truth = privann.evaluation.GroundTruth([{0, user} for user in range(1, 12)])
         >>> privann.evaluation.chance(truth).r10.mean
@@ -151,7 +151,7 @@ def same_answer(truth: GroundTruth) -> Quality:
     Raises:
         PrivannError: if ``truth`` is not a ``GroundTruth``.
 
-    Example:
+    Examples:
         >>> import privann
         >>> from privann.evaluation import GroundTruth, chance, listeners, same_answer
         >>> truth = GroundTruth(listeners(300, 20))

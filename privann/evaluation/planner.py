@@ -79,7 +79,7 @@ def plan(
         PrivannError: if a value is out of range, there is no budget, or there is not just one of
             ``set_size`` and ``sample``.
 
-    Example:
+    Examples:
         >>> import privann
         >>> options = privann.plan(epsilon=4, set_size=20, max_exposure=0.5, num_users=300)
         >>> [(o.scheme.mechanism, o.exposure <= 0.5) for o in options if o.recommended]

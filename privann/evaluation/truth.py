@@ -70,7 +70,7 @@ class GroundTruth:
     Raises:
         PrivannError: if there are too few users for ``k``, or no query qualifies.
 
-    Example:
+    Examples:
         >>> import privann
         >>> privann.evaluation.GroundTruth(privann.evaluation.listeners(300, 20), max_queries=50)
         <GroundTruth: 50 queries among 300 users>

@@ -101,7 +101,7 @@ def read_sets(
         TypeError: an option is of the wrong kind.
         OSError: the file cannot be opened. All three are also ``PrivannError``.
 
-    Example:
+    Examples:
         >>> import pathlib, privann
         >>> text = "user,item,plays\nann,Air,9\nann,Blur,1\nbo,Air,4"
         >>> _ = pathlib.Path("plays.csv").write_text(text)

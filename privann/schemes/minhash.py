@@ -134,7 +134,7 @@ class MinHash(Scheme):
     Raises:
         PrivannError: if a value is out of range.
 
-    Example:
+    Examples:
         >>> import privann
         >>> print(privann.MinHash(num_hashes=64).guarantee)
         not private: no noise is added

@@ -71,7 +71,7 @@ class NoisyMinHash(CalibratedScheme):
     Raises:
         PrivannError: if a value is out of range, or the budget would leave only noise.
 
-    Example:
+    Examples:
         >>> import privann
         >>> privann.NoisyMinHash(epsilon=8, min_size=500, num_hashes=128).sketch_bytes
         512

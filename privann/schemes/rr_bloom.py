@@ -144,7 +144,7 @@ class RRBloom(Scheme):
         PrivannError: if a value is out of range, or not just one of ``num_bits`` and ``set_size``
             is given.
 
-    Example:
+    Examples:
         >>> import privann
         >>> round(privann.RRBloom(epsilon=4, num_bits=128).flip_probability, 3)
         0.018

@@ -70,7 +70,7 @@ class RRMinHash(CalibratedScheme):
     Raises:
         PrivannError: if a value is out of range, or the budget would leave only noise.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRMinHash(epsilon=8, min_size=20, num_hashes=20)
         >>> round(scheme.guarantee.advantage, 2)

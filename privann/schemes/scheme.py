@@ -30,7 +30,7 @@ SomeScheme = TypeVar("SomeScheme", bound="Scheme")
 class Sketches:
     """Many users' sketches under one scheme, from ``scheme.sketch`` or ``load_sketches``.
 
-    Example:
+    Examples:
         >>> import privann
         >>> sketches = privann.RRBloom(epsilon=4, num_bits=128).sketch({"ann": [1], "bob": [2]})
         >>> len(sketches), sketches[1:].ids.tolist(), sketches.private
@@ -101,7 +101,7 @@ class Scheme:
         mechanism: its name in files and on the command line.
         seed: the public hash seed.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
         >>> scheme.mechanism, scheme.sketch_bytes, scheme.guarantee.delta
@@ -151,7 +151,7 @@ class Scheme:
         Raises:
             PrivannError: if ``items`` is not a positive whole number.
 
-        Example:
+        Examples:
             >>> import privann
             >>> privann.RRBloom(epsilon=2, num_bits=128).guarantee_for(2).epsilon
             4.0
@@ -167,7 +167,7 @@ class Scheme:
         Raises:
             PrivannError: if the file cannot be written. Nothing is changed then.
 
-        Example:
+        Examples:
             >>> import privann
             >>> privann.RRBloom(epsilon=4, num_bits=128).save("scheme.json")
         """
@@ -201,7 +201,7 @@ class Scheme:
             PrivannError: if a set is too small, an id is repeated, or an item or id is neither an
                 integer nor text.
 
-        Example:
+        Examples:
             >>> import privann
             >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
             >>> scheme.sketch({"ann": ["moth", "fern"], "bob": [7, 8, 9]}).to_numpy().shape
@@ -237,7 +237,7 @@ class Scheme:
         Raises:
             PrivannError: if the lengths or the schemes differ.
 
-        Example:
+        Examples:
             >>> import privann
             >>> scheme = privann.RRBloom(epsilon=20, num_bits=65536)
             >>> sketches = scheme.sketch([range(300), range(100, 400)])

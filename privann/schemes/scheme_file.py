@@ -28,7 +28,7 @@ def load_scheme(path: PathLike) -> Scheme:
         PrivannError: if the file cannot be read, was edited, is of a newer version, or has too
             little noise. One with ``calibration="paper"`` warns of a δ that it misses instead.
 
-    Example:
+    Examples:
         >>> import privann
         >>> privann.RRBloom(epsilon=4, num_bits=128, seed=1).save("scheme.json")
         >>> privann.load_scheme("scheme.json")

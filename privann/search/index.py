@@ -47,7 +47,7 @@ class Index:
     Args:
         scheme: the scheme of all sketches to come.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=8, num_bits=1024)
         >>> index = privann.Index(scheme)
@@ -83,7 +83,7 @@ class Index:
             PrivannError: if a file is missing or damaged, has another scheme, repeats an id, or
                 has a report that is malformed or looks made up.
 
-        Example:
+        Examples:
             >>> privann.save_sketches(scheme.sketch({"dee": range(9)}), "part-0.jsonl")
             >>> privann.Index.from_files(["part-0.jsonl"], scheme).ids.tolist()
             ['dee']
@@ -107,7 +107,7 @@ class Index:
         Raises:
             PrivannError: if the file is missing, damaged or of a newer version.
 
-        Example:
+        Examples:
             >>> index.save("index.h5")
             >>> len(privann.Index.load("index.h5"))
             3
@@ -136,7 +136,7 @@ class Index:
         Raises:
             PrivannError: if the file cannot be written. Nothing is changed then.
 
-        Example:
+        Examples:
             >>> index.save("index.h5")
         """
         require_index_suffix(path)
@@ -196,7 +196,7 @@ class Index:
             PrivannError: if the scheme differs, or an id is already here without ``replace`` or
                 ``merge``.
 
-        Example:
+        Examples:
             >>> index.add(scheme.sketch({"dee": ["moth", "fern"]}))
             >>> len(index)
             4
@@ -229,7 +229,7 @@ class Index:
         Raises:
             PrivannError: also a ``KeyError``, if an id is not here. Nobody is removed then.
 
-        Example:
+        Examples:
             >>> index.remove(["bob"])
             >>> index.ids.tolist()
             ['ann', 'cyd']
@@ -242,7 +242,7 @@ class Index:
         Raises:
             PrivannError: if the index is empty, or its scheme has no posterior ranking.
 
-        Example:
+        Examples:
             >>> index.fit_prior()
             >>> index.search_ids(["ann"], k=1, rank="posterior")[0].ids.tolist()
             ['bob']
@@ -265,7 +265,7 @@ class Index:
         Raises:
             PrivannError: if the scheme differs, or an option is unknown or out of range.
 
-        Example:
+        Examples:
             >>> index.search(scheme.sketch([range(45, 95)]), k=1)[0].ids.tolist()
             ['cyd']
         """
@@ -287,7 +287,7 @@ class Index:
         Raises:
             PrivannError: as ``search`` does, and for an empty set under a MinHash mechanism.
 
-        Example:
+        Examples:
             >>> index.search_sets([range(45, 95)], k=1)[0].ids.tolist()
             ['cyd']
         """
@@ -310,7 +310,7 @@ class Index:
         Raises:
             PrivannError: as ``search`` does; also a ``KeyError``, if an id is not here.
 
-        Example:
+        Examples:
             >>> index.search_ids(["ann"])[0].ids.tolist()
             ['bob', 'cyd']
         """
@@ -334,7 +334,7 @@ class Index:
         Raises:
             PrivannError: if ``size`` is out of range; also a ``KeyError``, if an id is not here.
 
-        Example:
+        Examples:
             >>> index.shortlists(["ann"])[0].rerank(range(50), k=1).ids.tolist()
             ['bob']
         """
@@ -353,7 +353,7 @@ class Index:
         Raises:
             PrivannError: if an option is unknown or out of range.
 
-        Example:
+        Examples:
             >>> index.knn_graph(k=1).indices.tolist()
             [1, 0, 1]
         """
@@ -388,7 +388,7 @@ class Index:
         Raises:
             PrivannError: if a value is out of range, or the posterior is asked for without a prior.
 
-        Example:
+        Examples:
             >>> index.hubs(k=1)[0]
             Hub(id='bob', share=1.0)
         """

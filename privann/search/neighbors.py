@@ -107,7 +107,7 @@ class Found:
         scores: their estimated Jaccard similarity with the query, not clamped to 0 … 1.
         stderr: the standard error of each score.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=8, num_bits=1024)
         >>> index = privann.Index(scheme)
@@ -140,7 +140,7 @@ class Found:
 class Neighbors(Sequence[Found]):
     """The results of a batch: ``found[i]`` is the ``Found`` of query i. Never padded.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=8, num_bits=1024)
         >>> index = privann.Index(scheme)
@@ -231,7 +231,7 @@ class Neighbors(Sequence[Found]):
         Raises:
             PrivannError: if pandas is not installed.
 
-        Example:
+        Examples:
             >>> import privann
             >>> index = privann.Index(privann.RRBloom(epsilon=4, num_bits=128))
             >>> list(index.search_sets([[1, 2]]).to_pandas(e_values=True))

@@ -35,7 +35,7 @@ class SearchOptions(TypedDict, total=False):
         rank: "estimate", or "posterior" after ``fit_prior()``.
         threads: by default, one for each core.
 
-    Example:
+    Examples:
         >>> import privann
         >>> options = privann.SearchOptions(max_e_value=1, exclude=["ann"])
         >>> index = privann.Index(privann.RRBloom(epsilon=4, num_bits=128))

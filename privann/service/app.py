@@ -61,7 +61,7 @@ def create_app(
         PrivannError: if an origin is malformed, the rate is below 1, or the service has no way to
             check tokens.
 
-    Example:
+    Examples:
         >>> import privann
         >>> from privann.service import Service, create_app
         >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)

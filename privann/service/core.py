@@ -62,7 +62,7 @@ class Service:
         PrivannError: if the store is in use, is damaged, cannot be reached or holds reports of
             another scheme, or if a key cannot be used.
 
-    Example:
+    Examples:
         >>> import privann
         >>> from privann.service import Service
         >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)

@@ -66,7 +66,7 @@ class Sets:
                 ``where``, or the cells plainly hold lists.
             TypeError: ``frame`` is no table, or a column holds neither integers nor text.
 
-        Example:
+        Examples:
             >>> import privann, pyarrow
             >>> table = pyarrow.table({"who": ["ann", "bo", "ann"], "what": [7, 7, 8]})
             >>> privann.Sets.from_frame(table, "who", "what")

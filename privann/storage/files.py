@@ -50,7 +50,7 @@ def save_sketches(sketches: Sketches, path: PathLike, *, sort_ids: bool = False)
     Raises:
         PrivannError: if an id is repeated, or the file cannot be written. Nothing is changed then.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
         >>> privann.save_sketches(scheme.sketch({"bob": [1, 2], "ann": [3]}), "part.h5")
@@ -85,7 +85,7 @@ def load_sketches(
         PrivannError: if the file is missing or damaged, has another scheme, or has a report that
             is malformed, repeats an id or looks made up.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=4, num_bits=128)
         >>> privann.save_sketches(scheme.sketch({"ann": [1, 2]}), "ann.jsonl")

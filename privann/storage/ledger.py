@@ -44,7 +44,7 @@ class Ledger:
         PrivannError: if the scheme is no ``RRBloom``, or the file is damaged, or was made with
             another scheme or another ``timing_epsilon``.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=3.7, num_bits=512)
         >>> with privann.Ledger(":memory:", scheme) as ledger:
@@ -101,7 +101,7 @@ class Ledger:
             PrivannError: if an id is repeated, an item or id is neither an integer nor text, or the
                 file cannot be written. The ledger is then as it was.
 
-        Example:
+        Examples:
             >>> ledger = privann.Ledger(":memory:", scheme)
             >>> index = privann.Index(scheme)
             >>> index.add(ledger.update({"ann": range(200)}), merge=True)
@@ -151,7 +151,7 @@ class Ledger:
         Raises:
             PrivannError: if an id is repeated or is neither an integer nor text.
 
-        Example:
+        Examples:
             >>> ledger = privann.Ledger(":memory:", scheme)
             >>> _ = ledger.update({"ann": range(200)})
             >>> ledger.sketches().ids.tolist()
@@ -178,7 +178,7 @@ class Ledger:
     def close(self) -> None:
         """Let go of the file. Everything is on disk already.
 
-        Example:
+        Examples:
             >>> privann.Ledger(":memory:", scheme).close()
         """
         with self._lock:

@@ -46,7 +46,7 @@ class Recommendation:
         timing_epsilon: for the ``Ledger``, if the plan is for sets that grow. The exposure is then
             to someone who kept every version of a sketch.
 
-    Example:
+    Examples:
         >>> import privann
         >>> option = privann.Recommendation(privann.RRBloom(epsilon=4, num_bits=128), error=0.07)
         >>> option.command

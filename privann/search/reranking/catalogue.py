@@ -56,7 +56,7 @@ class Catalogue:
         PrivannError: if the scheme is no ``RRBloom``, an item is repeated, a popularity is not a
             number of at least 0, or none is above 0.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=4, num_bits=4096)
         >>> len(privann.Catalogue(scheme, {"moth": 120, "fern": 7}))
@@ -102,7 +102,7 @@ class Catalogue:
         Raises:
             PrivannError: if the table cannot be read, or as for ``Catalogue``.
 
-        Example:
+        Examples:
             >>> import pathlib
             >>> _ = pathlib.Path("chart.csv").write_text("item,sales\\nmoth,120\\nfern,7\\n")
             >>> len(privann.Catalogue.from_table(scheme, "chart.csv"))

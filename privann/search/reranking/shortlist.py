@@ -25,7 +25,7 @@ class Shortlist:
     The device's set never leaves it, so no privacy is spent. The cost is that the device sees the
     candidates' noisy sketches. Get one from ``index.shortlists`` or ``Shortlist.from_json``.
 
-    Example:
+    Examples:
         >>> import privann
         >>> scheme = privann.RRBloom(epsilon=8, num_bits=1024)
         >>> index = privann.Index(scheme)
@@ -51,7 +51,7 @@ class Shortlist:
         Raises:
             PrivannError: if the text is no shortlist, is damaged, or is of a newer version.
 
-        Example:
+        Examples:
             >>> privann.Shortlist.from_json(shortlist.to_json()).ids.tolist()
             ['bob', 'cyd']
         """
@@ -63,7 +63,7 @@ class Shortlist:
         Returns:
             One line of JSON, in the format of docs/formats.md.
 
-        Example:
+        Examples:
             >>> shortlist.to_json()[:44]
             '{"format": "privann-shortlist", "version": 1'
         """
@@ -104,7 +104,7 @@ class Shortlist:
             PrivannError: if an item is neither an integer nor text, or the set is empty under a
                 MinHash mechanism.
 
-        Example:
+        Examples:
             >>> shortlist.rerank(range(50), k=1).ids.tolist()
             ['bob']
         """
@@ -126,7 +126,7 @@ class Shortlist:
             PrivannError: if the catalogue has another scheme, or an item is neither an integer nor
                 text.
 
-        Example:
+        Examples:
             >>> catalogue = privann.Catalogue(scheme, {item: 1 for item in range(100)})
             >>> len(shortlist.recommend(range(50), catalogue, k=3).items)
             3
