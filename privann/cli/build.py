@@ -77,13 +77,13 @@ def add(
 ) -> None:
     """Add sketches to a saved index."""
     from privann import Index
-    from privann.search.index import rows_of
+    from privann.search.index import locked_rows
     from privann.storage.files import open_sketches
 
     with locked(index_file):
         index = Index.load(index_file)
         before = len(index)
-        taken = None if replace else rows_of(index).taken
+        taken = None if replace else locked_rows(index).taken
         for path in files:
             with open_sketches(path, index.scheme, skip_bad_reports, taken, merge) as contents:
                 index.add(contents.to_sketches(), replace, merge=merge)

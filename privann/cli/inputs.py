@@ -85,7 +85,7 @@ class InputOptions:
     ] = "max"
     where: Annotated[
         list[str] | None,
-        _flag("Keep the rows with this value. Repeat it for more.", metavar="COLUMN=VALUE"),
+        _flag("Keep the rows with a value, as in action=buy. Repeat it.", metavar="COLUMN=VALUE"),
     ] = None
     members: Annotated[
         str | None, _flag("The parts of a zip archive or a folder to read.", metavar="PATTERN")
@@ -110,6 +110,11 @@ class InputOptions:
             column, equals, value = condition.partition("=")
             if not equals or not column:
                 raise BadValueError("--where takes a column, = and a value, as in action=buy")
+            if column.rstrip()[-1:] in ("!", "<", ">", "~"):
+                raise BadValueError(
+                    "--where only tests for equality; repeat it for each value to keep, or use "
+                    "--min-value for a bound on a number"
+                )
             where.setdefault(column, []).append(value)
         keywords: dict[str, Any] = asdict(self) | {"where": where} | more
         return read_described(paths, Options(**keywords))

@@ -52,7 +52,7 @@ def explain(
     write_prose(
         "recall: the share of all users whose most similar user is among their ten results. "
         "error: how far an estimated similarity typically lies from the true one, which for close "
-        "neighbours is about 0.3. δ: roughly, the chance that the promise of ε fails for a user."
+        "neighbours is 0.1 to 0.3. δ: roughly, the chance that the promise of ε fails for a user."
     )
     write_prose(EXPOSURE_MEANING)
     write_prose(f"{ADVANTAGE_MEANING} {ADVANTAGE_OF_MINHASH}")

@@ -59,7 +59,7 @@ def query(
     from privann import Index, load_scheme, load_sketches
     from privann.schemes.encoding import require_hashable
     from privann.schemes.scheme import mechanism_of, require_same
-    from privann.search.index import rows_of
+    from privann.search.index import locked_rows
     from privann.search.neighbors import in_batches
     from privann.storage.files import is_reports
 
@@ -123,7 +123,7 @@ def query(
         elif ids:
             batches = [index.search_ids(ids, k, **options)]
         elif isinstance(index, Index):
-            users, _ = rows_of(index).ids()
+            users, _ = locked_rows(index).ids()
             batches = in_batches(
                 lambda some: index.search_ids(users[some].to_numpy(), k, **options), users, depth
             )

@@ -43,16 +43,16 @@ def write_shards(index: "Index", paths: list[Path], sort_ids: bool) -> list[int]
     """Divide the users evenly and in order. Returns how many each file has."""
     import numpy as np
 
-    from privann.search.index import rows_of
+    from privann.search.index import locked_rows
     from privann.storage.contents import file_order
     from privann.storage.hdf5_file import write_hdf5_to
 
-    ids, _ = rows_of(index).ids()
+    ids, _ = locked_rows(index).ids()
     rows = np.arange(len(ids))[file_order(ids, index.private, sort_ids)]
     parts = np.split(rows, [len(rows) * number // len(paths) for number in range(1, len(paths))])
 
     def write(number: int, file: BinaryIO) -> None:
-        with rows_of(index).contents(parts[number]) as contents:
+        with locked_rows(index).contents(parts[number]) as contents:
             write_hdf5_to(file, contents)
 
     replace_all(paths, write)

@@ -151,13 +151,14 @@ def _grow(
         )
         grown = ledger.update(sets)
         sketches = ledger.sketches() if resend else grown
+        waiting = len(sets) - len(ledger.sketches(sets.ids))
     try:
         save_sketches(sketches, output)
     except FileError as error:
         raise FileError(f"{error}. The ledger has the new rounds: add --resend next time") from None
     print(
-        f"The sketches of {len(grown):,} of {plural(len(sets), 'user')} grew. Wrote "
-        f"{len(sketches):,} to {printable(str(output))}, for `privann add --merge`"
+        f"The sketches of {len(grown):,} of {plural(len(sets), 'user')} grew, and {waiting:,} have "
+        f"too few items for a first one. Wrote {len(sketches):,} to {printable(str(output))}, for `privann add --merge`"
     )
 
 

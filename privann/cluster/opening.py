@@ -16,7 +16,7 @@ from privann.cluster.keeper import Homes, Keeper
 from privann.cluster.shard import Reply, Summary
 from privann.schemes.scheme import Scheme, mechanism_of, require_same, require_scheme
 from privann.schemes.scheme_file import parse_scheme
-from privann.search.index import Index, rows_of
+from privann.search.index import Index, locked_rows
 from privann.sets.ids import colliding, tie_order
 from privann.storage.files import is_reports
 from privann.support.errors import BadValueError, located, quoted
@@ -82,7 +82,7 @@ def _start_round(keeper: Keeper, waiting: range, parts: int, homes: Homes) -> li
 
 
 def _keys_in_part(part: int, parts: int, index: Index) -> NDArray[np.int64]:
-    keys = rows_of(index).ids()[0].keys
+    keys = locked_rows(index).ids()[0].keys
     blocks = (keys[rows] for rows in spans(len(keys), _BLOCK_KEYS))
     return np.concatenate([keys[:0], *(b[tie_order(b) % parts == part] for b in blocks)])
 
@@ -98,7 +98,7 @@ def _repeated_key(*replies: Reply) -> Reply:
 
 
 def _id_with_key(key: int, index: Index) -> int | str | None:
-    ids = rows_of(index).ids_with_keys(np.array([key], np.int64))
+    ids = locked_rows(index).ids_with_keys(np.array([key], np.int64))
     return ids.form(0) if len(ids) else None
 
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from privann.schemes.codecs import Packed
 from privann.schemes.scheme import Scheme, Sketches, mechanism_of
-from privann.search.index import Index, rows_of
+from privann.search.index import Index, locked_rows
 from privann.search.neighbors import Results
 from privann.search.request import Request
 from privann.sets.ids import Ids
@@ -121,7 +121,7 @@ class Summary:
 
 
 def summary(index: Index) -> Summary:
-    ids, all_integers = rows_of(index).ids()
+    ids, all_integers = locked_rows(index).ids()
     return Summary(
         scheme_json=mechanism_of(index.scheme).to_json(),
         count=len(ids),
@@ -135,7 +135,7 @@ def summary(index: Index) -> Summary:
 def _digest(index: Index) -> str:
     """Of what was loaded, not of the file, which could be replaced between two readings."""
     digest = xxhash.xxh3_128(f"{index.scheme.fingerprint} {index.private} {len(index)}".encode())
-    with rows_of(index).contents() as contents:
+    with locked_rows(index).contents() as contents:
         digest.update(contents.ids.keys.view(np.uint8).data)
         for block in contents.blocks:
             digest.update(block.data)
@@ -147,21 +147,21 @@ def neighbors(
 ) -> tuple[Results, NDArray[np.int64]]:
     """The shard's own best, and among how many users. No worker needs the queries' ids."""
     if prior and not index.has_prior:  # shards never change, so neither does their prior
-        rows_of(index).adopt_prior(prior)
+        locked_rows(index).adopt_prior(prior)
     queries = Sketches(index.scheme, Ids(np.arange(len(packed))), packed)
-    found = rows_of(index).search(queries, request, noisy)
+    found = locked_rows(index).search(queries, request, noisy)
     return found.results, found.strangers.searched
 
 
 def prior_sample(index: Index) -> "Sample":
-    return rows_of(index).prior_sample()
+    return locked_rows(index).prior_sample()
 
 
 def sketches_of(ids: Ids, index: Index) -> tuple[NDArray[np.intp], Packed]:
     """The positions in ``ids`` of the users who are in this shard, and their sketches."""
-    return rows_of(index).sketches_of(ids)
+    return locked_rows(index).sketches_of(ids)
 
 
 def users_in(rows: slice, index: Index) -> tuple[Ids, Packed]:
-    with rows_of(index).contents(rows) as contents:
+    with locked_rows(index).contents(rows) as contents:
         return contents.ids, contents.to_sketches().packed

@@ -77,7 +77,8 @@ class RandomizedResponse:
 
         A word is below the threshold if its top byte is, or if the top bytes are equal and its low
         bits are below the threshold's. That is the same event as in ``apply``, so it has exactly
-        the same probability; but only one word in 256 needs its low bits.
+        the same probability; but only one word in 256 needs its low bits. Rare flips are drawn by
+        their gaps instead, which makes each likelier by less than 2⁻³².
         """
         from privann.privacy.flip_kernels import flip_by_gaps, flip_by_top_byte
 

@@ -147,13 +147,14 @@ def read_weights(
         item_separator="none",
         raw_values="numbers",
     )
-    reading = read_described(path, options)
-    description = reading.description
-    if not is_named and len(description.names) > 2:
+    with opened([as_path(path)], None) as source, _named([as_path(path)]):
+        columns = len(detect(source, options).names)
+    if not is_named and columns > 2:
         raise BadValueError(
             f"{path} has more than two columns; name the items and their popularity with "
             f"item_column= and value_column= (--catalogue-item-column, --catalogue-value-column)"
         )
+    reading = read_described(path, options)
     assert reading.rows is not None
     texts = (text for block in reading.rows.texts for text in block.to_pylist())
     items = [canonical(text, "item", MAX_ITEM_BYTES) for text in texts]

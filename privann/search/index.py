@@ -40,9 +40,9 @@ if TYPE_CHECKING:
 class Index:
     """Sketches of one scheme, searchable by estimated Jaccard similarity.
 
-    A search returns exactly what scoring every sketch and sorting would. Threads may search and
-    change an index at once, and a call that fails changes nothing. The examples of the methods go
-    on from this one.
+    By the estimate, a search returns exactly what scoring every sketch and sorting would. Threads
+    may search and change an index at once, and a call that fails changes nothing. The examples of
+    the methods go on from this one.
 
     Args:
         scheme: the scheme of all sketches to come.
@@ -119,7 +119,7 @@ class Index:
             )
         with open_sketches(path, None, False) as contents:
             index = cls(contents.scheme)
-            rows_of(index).fill(contents)
+            locked_rows(index).fill(contents)
         return index
 
     def save(self, path: PathLike, *, sort_ids: bool = False) -> None:
@@ -410,7 +410,7 @@ class Index:
         self._rows.fill(dataclasses.replace(Contents.of(sketches), prior=prior))
 
 
-def rows_of(index: Index) -> LockedRows:
+def locked_rows(index: Index) -> LockedRows:
     """The locked interface under an index, for the rest of the package."""
     return index._rows  # noqa: SLF001 - the one door from the public class to its inside
 

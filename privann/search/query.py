@@ -1,4 +1,4 @@
-"""The way of one query: check it, get candidates, and rank them."""
+"""The way of one query: get candidates for a checked request, and rank them."""
 
 from typing import TYPE_CHECKING
 
@@ -39,13 +39,13 @@ def search(
     """
     indexed = isinstance(queries, Ids)
     ids = queries if isinstance(queries, Ids) else queries.id_column
-    own = store.rows_of(ids) if indexed else np.empty(0, np.intp)
+    own = store.require_rows(ids) if indexed else np.empty(0, np.intp)
     prior = _required(prior) if request.rank == "posterior" else None
     estimator = store.mechanism.estimator(noisy)
     scoring = Scoring(store, estimator, _allowed_rows(store, request), request.threads)
     available = scoring.available
     k = min(request.k or available, available)
-    deepest = min(k + indexed, available)
+    deepest = min(k + indexed, available)  # a stored user finds themselves, and is dropped below
     store.count_search(len(queries))
 
     parts, summaries = [], []

@@ -31,7 +31,8 @@ class SearchOptions(TypedDict, total=False):
             gives a query at most about one result.
         allow: only these ids may be returned. Ids that are not indexed are ignored.
         exclude: these ids are never returned. Ids that are not indexed are ignored.
-        engine: which code searches. The answers are the same.
+        engine: which code searches. The answers are the same. For the posterior, it only decides
+            whether a layout by column is kept.
         rank: "estimate", or "posterior" after ``fit_prior()``.
         threads: by default, one for each core.
 

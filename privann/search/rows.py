@@ -35,7 +35,7 @@ _MAX_WIDE_BYTES = 1 << 30
 
 
 class LockedRows:
-    """Every method takes the lock, and what it returns stays valid while the index changes.
+    """Each method that uses rows takes the lock, and what it returns outlasts any change.
 
     The lock is not reentrant, so call nothing else on the index inside ``contents``.
     """
@@ -154,7 +154,7 @@ class LockedRows:
     def remove(self, ids: Ids) -> None:
         with self._lock.writing():
             if len(ids):
-                rows = self._store.rows_of(ids)
+                rows = self._store.require_rows(ids)
                 self._prior.note_removal()
                 self._store.remove(rows)
 
@@ -186,7 +186,7 @@ class LockedRows:
         store = self._store
 
         def sketches_of(candidates: Ids) -> Packed:
-            return store.codec.from_vectors(store.vectors[store.rows_of(candidates)])
+            return store.codec.from_vectors(store.vectors[store.require_rows(candidates)])
 
         with self._lock.reading():
             found = search(store, self._prior.prior, ids, request, noisy=True)

@@ -71,7 +71,7 @@ class Store:
         self.searches += 1
         self.queries += queries
 
-    def rows_of(self, ids: Ids) -> NDArray[np.intp]:
+    def require_rows(self, ids: Ids) -> NDArray[np.intp]:
         """The rows of ids that must all be here."""
         rows = self.table.rows_of(ids)
         if len(missing := np.flatnonzero(rows < 0)):
@@ -195,7 +195,7 @@ def _and_others(ids: Ids) -> str:
 def unknown_ids(ids: Ids, size: int) -> UnknownIdError:
     return UnknownIdError(
         f"{_and_others(ids)} is not in this index of {size:,} users; check its spelling, and "
-        f"whether its set was skipped as too small"
+        f"whether its set was skipped as too small or still waits in a ledger"
     )
 
 

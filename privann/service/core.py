@@ -18,7 +18,7 @@ from privann.schemes.scheme import (
     require_scheme,
     require_sketches,
 )
-from privann.search.index import Index, rows_of
+from privann.search.index import Index, locked_rows
 from privann.search.rows import require_room
 from privann.service import changes
 from privann.service.changes import Put, Stored
@@ -197,7 +197,7 @@ class Service:
         """Every report, as the bytes of an index file that is sorted by id. No file is written."""
 
         def snapshot() -> Sketches:
-            with rows_of(self.index).contents() as contents:
+            with locked_rows(self.index).contents() as contents:
                 held = contents.to_sketches()
             # The index only knows whether a report that is not private has ever entered.
             insecure = held.insecure and not all(b.private.all() for b in self._store.scan())

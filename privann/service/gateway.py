@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from privann.schemes.scheme import mechanism_of
-from privann.search.index import rows_of
+from privann.search.index import locked_rows
 from privann.search.request import Request, SearchOptions
 from privann.service import limits
 from privann.service.core import Service
@@ -62,7 +62,7 @@ class Gateway:
             request = self._prepared(request)
 
         def search() -> list[dict[str, object]]:
-            found = rows_of(self._index).search(Ids.of([user]), request)
+            found = locked_rows(self._index).search(Ids.of([user]), request)
             if text_ids:
                 found = dataclasses.replace(found, integer_ids=False, integer_queries=False)
             columns = found.columns(e_values=True)
@@ -75,7 +75,7 @@ class Gateway:
         request = Request.for_shortlists(size, self._index.has_prior, None)
         excluded = Ids.of(exclude) if exclude else None
         request = self._prepared(dataclasses.replace(request, exclude=excluded))
-        rows, ids = rows_of(self._index), Ids.of([user])
+        rows, ids = locked_rows(self._index), Ids.of([user])
         return await self._search(user, lambda: rows.shortlists(ids, request)[0].to_json())
 
     def _prepared(self, request: Request) -> Request:

@@ -4,7 +4,7 @@ import unicodedata
 
 import numpy as np
 
-from privann.search.index import Index, rows_of
+from privann.search.index import Index, locked_rows
 from privann.service.changes import among
 from privann.service.stores import Keys, ReportStore
 from privann.service.upkeep import Upkeep
@@ -20,7 +20,7 @@ class Mirror:
 
     def __init__(self, store: ReportStore, index: Index, upkeep: Upkeep) -> None:
         self._store = store
-        self._rows = rows_of(index)
+        self._rows = locked_rows(index)
         self._upkeep = upkeep
         self._whole = True  # false while changes were read but are not all applied
 

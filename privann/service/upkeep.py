@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from privann.schemes.scheme import Scheme, Sketches, mechanism_of
-from privann.search.index import Index, rows_of
+from privann.search.index import Index, locked_rows
 from privann.search.posterior import Prior, Sample
 from privann.search.request import EngineName, Rank
 from privann.service.helper import Helper
@@ -114,7 +114,7 @@ class Upkeep:
         if not self.fits_prior:
             self._helper.stop()
             return 0
-        rows = rows_of(self._index)
+        rows = locked_rows(self._index)
         prior, seconds = self._helper.call(fit, rows.scheme, rows.prior_sample())
         self._make_ready("posterior", "auto" if large else "faiss", prior)
         rows.adopt_prior(prior)
@@ -149,7 +149,7 @@ def compile_posterior(scheme: Scheme) -> None:
 def first_sketches(index: Index) -> Sketches:
     """Enough of an index for its searches to take the same path."""
     most = _MAX_BYTES // mechanism_of(index.scheme).codec.vector_bytes
-    with rows_of(index).contents(slice(min(LEAST_ROWS_TO_COMPILE, most))) as contents:
+    with locked_rows(index).contents(slice(min(LEAST_ROWS_TO_COMPILE, most))) as contents:
         return contents.to_sketches()
 
 
@@ -158,7 +158,7 @@ def warm_up(sketches: Sketches, engine: EngineName, prior: Arrays) -> None:
     copy = Index(sketches.scheme)
     copy.add(sketches)
     if prior:
-        rows_of(copy).adopt_prior(prior)
+        locked_rows(copy).adopt_prior(prior)
     rank: Rank = "posterior" if prior else "estimate"
     # A large index scans its rows before it builds a layout, and this one would skip that step.
     first: EngineName = "numba" if engine == "auto" and mechanism_of(copy.scheme).scan else engine

@@ -4,7 +4,7 @@ import pytest
 
 from privann import Index, PrivacyWarning, RRBloom
 from privann.evaluation import listeners
-from privann.search.index import rows_of
+from privann.search.index import locked_rows
 
 
 @pytest.fixture(scope="session")
@@ -44,7 +44,7 @@ def index(crowd, fitted):
 @pytest.fixture(scope="session")
 def arrays_of():
     def arrays_of(index):
-        with rows_of(index).contents(with_prior=True) as contents:
+        with locked_rows(index).contents(with_prior=True) as contents:
             return dict(contents.prior)
 
     return arrays_of

@@ -8,7 +8,7 @@ import pytest
 
 from privann import Index, PrivacyWarning
 from privann.search import posterior
-from privann.search.index import rows_of
+from privann.search.index import locked_rows
 
 RELEASED = Path(__file__).parent.parent / "formats" / "v1" / "with-prior.h5"
 
@@ -22,7 +22,7 @@ def test_after_a_removal(index, crowd, fitted, arrays_of):
 def test_a_user_outside_the_sample_left_no_trace(crowd, fitted, arrays_of, monkeypatch):
     monkeypatch.setattr(posterior.prior, "_MAX_USERS", 100)
     index = copy.deepcopy(fitted(crowd[1]))
-    outsider = np.setdiff1d(np.arange(400), rows_of(index).prior_sample().keys)[0]
+    outsider = np.setdiff1d(np.arange(400), locked_rows(index).prior_sample().keys)[0]
     index.remove([outsider])
     with monkeypatch.context() as patch:
         patch.delattr(posterior.Prior, "fit")
@@ -66,7 +66,7 @@ def test_after_a_removal_during_the_fit(index, crowd, fitted, arrays_of, monkeyp
 def test_a_large_sample_gives_one_prior_on_any_number_of_threads(index, monkeypatch):
     monkeypatch.setattr("privann.search.posterior.em._LEAST_BLOCK", 50)
     monkeypatch.setattr("privann.search.posterior.fitting._MAX_TRIAL_BITS", 0)
-    sample, priors = rows_of(index).prior_sample(), []
+    sample, priors = locked_rows(index).prior_sample(), []
     for threads in (1, 3):
         monkeypatch.setattr(posterior.prior, "thread_count", lambda _, threads=threads: threads)
         priors.append(posterior.Prior.fit(index.scheme, sample).to_arrays())

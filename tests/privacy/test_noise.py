@@ -172,3 +172,15 @@ def test_every_bit_flips_for_exactly_the_words_below_the_threshold(epsilon):
         for flip in (noise.flip_bits, noise.apply):
             assert flip(bits, Scripted(threshold - 1)).all()
             assert not flip(bits, Scripted(threshold)).any()
+
+
+def test_each_other_symbol_owns_exactly_its_run_of_words():
+    noise, zero = RandomizedResponse(2, buckets=5), np.zeros((1, 1), np.uint8)
+    for symbol in range(1, 5):
+        for word in ((symbol - 1) * noise.words_per_other, symbol * noise.words_per_other - 1):
+            assert noise.apply(zero, Scripted(word)).item() == symbol
+
+
+def test_the_key_is_32_bytes_from_the_operating_system(monkeypatch):
+    monkeypatch.setattr("os.urandom", lambda count: bytes(range(count)))
+    assert np.array_equal(NoiseSource().words(9), NoiseSource(bytes(range(32))).words(9))

@@ -188,3 +188,10 @@ def test_sketch_says_what_one_row_can_change(run, tmp_path, cut, items):  # noqa
     assert f"at most {items}" in " ".join(
         run(f"sketch scheme.json log.csv {flags} -o s.h5").out.split()
     )
+
+
+@pytest.mark.parametrize("condition", ["deed!=skip", "ms>=5", "ms <= 5"])
+def test_a_comparison_is_not_taken_for_equality(run, tmp_path, condition):  # noqa: F811
+    (tmp_path / "log.csv").write_text(FORMS["csv"])
+    flags = "--user-column who --item-column band --where"
+    assert "equality" in run(f"info log.csv {flags}", condition, status=2).err

@@ -7,6 +7,7 @@ from privann import Index, MinHash, NoisyMinHash, PrivacyWarning, RRBloom, RRMin
 from privann.privacy.discrete_laplace import MAX_STEPS
 from privann.schemes.scheme import hash_queries, mechanism_of
 from privann.sets.ids import Ids
+from privann.support.limits import MAX_SKETCH_LENGTH
 from tests.helpers import one_of_each, random_sets, run_python, seeded_sketch
 from tests.search.brute_force import expected, pairs
 
@@ -157,6 +158,8 @@ def test_code_for_a_generic_processor_is_right_and_auto_then_keeps_to_faiss(tmp_
 import numpy as np, privann
 from privann.search.engines import numba_engine
 from tests import reference
+from privann.privacy.discrete_laplace import MAX_STEPS
+from privann.support.limits import MAX_SKETCH_LENGTH
 from tests.helpers import random_sets
 for scheme in privann.MinHash(num_hashes=130, seed=1), privann.RRBloom(epsilon=3, num_bits=200):
     index = privann.Index(scheme)
@@ -189,3 +192,7 @@ def test_sifting_in_16_bits_loses_no_row_among_outliers_and_near_ties(length, sp
     assert np.array_equal(
         np.sort(np.take_along_axis(distances, found, 1)), np.sort(distances)[:, :5]
     )
+
+
+def test_no_squared_distance_overflows():
+    assert MAX_SKETCH_LENGTH * (2 * MAX_STEPS) ** 2 < 2**63

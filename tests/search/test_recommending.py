@@ -68,3 +68,6 @@ def test_the_command(run, shortlist, tmp_path):  # noqa: F811
     (tmp_path / "chart.csv").write_text("item,sales\n" + "".join(f"{i},5\n" for i in CHART))
     out = run("recommend list.json own.csv --catalogue chart.csv -k 3 --format csv").out
     assert [line.split(",")[-2] for line in out.split()] == ["item", "y", "x", "z"]
+    (tmp_path / "log.csv").write_text("user,item,when\n1,a,2024-01-01\n1,b,2024-01-02\n")
+    refusal = run("recommend list.json own.csv --catalogue log.csv", status=2).err
+    assert "--catalogue-item-column" in refusal

@@ -215,7 +215,8 @@ def test_the_commands_grow_an_index(run, tmp_path):  # noqa: F811
     SCHEME.save("scheme.json")
     sketch = "sketch scheme.json log.csv --ledger ledger.db -o"
     write(150)
-    assert "4.3" in run(f"{sketch} 1.jsonl").out
+    assert "0 have too few items" in run(f"{sketch} 1.jsonl").out
+    assert "it is a ledger" in run("info ledger.db", status=2).err
     run("build 1.jsonl --scheme scheme.json -o index.h5")
     for name in ("idle.h5", "idle.jsonl"):  # nearly always without a sketch
         run(f"{sketch} {name}")

@@ -35,6 +35,7 @@ _NOT_READ = {
     rb"\x93NUMPY": "it is a dense NumPy array; save a sparse one with scipy.sparse.save_npz",
     rb"\x80[\x02-\x05]": f"it is a pickle, which could run any code; {_CONVERT}",
     rb"ARROW1\x00": f"it is an Arrow or Feather file; {_CONVERT}",
+    rb"SQLite format 3\x00[\s\S]{52}panl": "it is a ledger, which only `sketch --ledger` reads",
     rb"SQLite format 3": f"it is an SQLite database; {_CONVERT}",
     rb"%PDF-": f"it is a PDF file; {_CONVERT}",
 }
