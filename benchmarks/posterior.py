@@ -27,7 +27,7 @@ from benchmarks.timing import duration, seconds
 from privann import Index, NoisyMinHash, RRBloom, RRMinHash, Scheme, Sets
 from privann.evaluation import GroundTruth, benchmark, listeners, small_groups
 from privann.evaluation.trials import sketched
-from privann.search.index import locked_rows as locked_rows
+from privann.search.index import locked_rows
 from privann.search.posterior.search import SCORE_ALL_UP_TO
 from privann.search.request import RANKS
 from privann.sets.convert import as_sets
@@ -41,7 +41,7 @@ RECALL_NOISE = 0.02  # how far the difference of two equal recalls strays, over 
 PAIRS = ("By id", "By id, posterior", "Own set", "Own set, posterior")
 
 
-def locked_rows(sets: Sets) -> list[Any]:
+def rows_of(sets: Sets) -> list[Any]:
     return np.split(sets.item_keys, sets.offsets[1:-1])
 
 
@@ -49,14 +49,14 @@ def groups_of_many_sizes(users: int) -> Sets:
     """Small groups whose sets have from 8 to 256 items."""
     sizes = [8, 16, 32, 64, 128, 256]
     parts = (small_groups(users // len(sizes), size, seed=size) for size in sizes)
-    return as_sets([row + (n << 40) for n, part in enumerate(parts) for row in locked_rows(part)])
+    return as_sets([row + (n << 40) for n, part in enumerate(parts) for row in rows_of(part)])
 
 
 def listeners_of_many_sizes(users: int) -> Sets:
     """Listeners who each keep from 8 to 200 of their artists."""
     random = np.random.default_rng(0)
     sizes = np.exp(random.uniform(np.log(8), np.log(200), users)).astype(int)
-    rows = locked_rows(listeners(users, 200))
+    rows = rows_of(listeners(users, 200))
     return as_sets([random.choice(row, n, False) for row, n in zip(rows, sizes, strict=True)])
 
 
@@ -136,7 +136,7 @@ def errors_and_stderr(index: Index, sets: Sets, users: Any, by_set: bool, rank: 
         found = index.search_sets(sets[users], k=11, rank=rank)
     else:
         found = index.search_ids(users, rank=rank)
-    items, errors, stderr = [set(row.tolist()) for row in locked_rows(sets)], [], []
+    items, errors, stderr = [set(row.tolist()) for row in rows_of(sets)], [], []
     for user, each in zip(users, found, strict=True):
         others = np.flatnonzero(each.ids != user)[:10]
         true = [len(items[user] & items[n]) / len(items[user] | items[n]) for n in each.ids[others]]

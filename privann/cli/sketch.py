@@ -158,7 +158,8 @@ def _grow(
         raise FileError(f"{error}. The ledger has the new rounds: add --resend next time") from None
     print(
         f"The sketches of {len(grown):,} of {plural(len(sets), 'user')} grew, and {waiting:,} have "
-        f"too few items for a first one. Wrote {len(sketches):,} to {printable(str(output))}, for `privann add --merge`"
+        f"too few items for a first one. Wrote {len(sketches):,} to {printable(str(output))}, for "
+        f"`privann add --merge`"
     )
 
 
