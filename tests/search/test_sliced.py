@@ -12,6 +12,7 @@ from privann.search.engines.sliced import sums
 from privann.search.engines.sliced.adders import WORDS, sums_reaching
 from privann.sets.ids import Ids
 from tests import reference
+from tests.helpers import seeded_sketch
 
 ENGINES = ["sliced", "numba"]
 
@@ -179,3 +180,16 @@ def test_an_adder_is_two_instructions_on_whole_registers():
     lines = add.inspect_asm(add.signatures[0]).splitlines()
     for table in ("$150", "$212"):  # the sum and the carry: 7 adders for 8 columns of 2 registers
         assert sum("vpternlog" in line and table in line and "zmm" in line for line in lines) >= 14
+
+
+def test_a_tie_between_id_hashes_that_differ_only_in_their_last_bits():
+    def id_with_hash(value):
+        for shift, factor in ((31, 0x94D049BB133111EB), (27, 0xBF58476D1CE4E5B9), (30, 1)):
+            value = (value ^ value >> shift ^ value >> 2 * shift) * pow(factor, -1, 2**64) % 2**64
+        return value - (value >> 63 << 64)
+
+    ids = [id_with_hash(2**62 + last) for last in (1, 2, 3, 0)]
+    scheme = RRBloom(epsilon=1000, num_bits=128, seed=1)
+    index = Index(scheme)
+    index.add(seeded_sketch(scheme, [{1, 2}] * 4, ids))
+    assert index.search_sets([{1, 2}], k=1, engine="sliced")[0].ids.tolist() == ids[-1:]
