@@ -42,7 +42,7 @@ class Figures(NamedTuple):
 
 def generated(scheme: privann.Scheme, ids: Any, seed: int) -> privann.Sketches:
     bits = np.random.default_rng(seed).integers(0, 256, (len(ids), scheme.sketch_bytes), np.uint8)
-    return privann.Sketches(scheme, Ids.of(ids), bits, _insecure=True)
+    return privann.Sketches(scheme, Ids.of(ids), bits, insecure=True)
 
 
 def write_shards(scheme: privann.Scheme, users: int, folder: Path) -> list[Path]:
