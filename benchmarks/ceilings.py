@@ -16,9 +16,9 @@ import privann
 from benchmarks.bloom import Case, in_rotation, indexed
 from benchmarks.loops import adder_loop, hamming_loop, products_loop
 from benchmarks.reporting import Checks, print_table
-from benchmarks.searching import NOISY, QUERIES, ROWS, rr_minhash, sketched
+from benchmarks.searching import NOISY, QUERIES, ROWS, SET_SIZE, sketched
 from benchmarks.sketching import HASHES, random_matrix
-from benchmarks.timing import seconds
+from benchmarks.timing import rr_minhash, seconds
 from privann.schemes.hashing import BloomHasher
 from privann.schemes.kernels import LANES, lower_minima
 from privann.search.engines.simd import has_feature
@@ -109,7 +109,7 @@ class _Meter:
 def ceilings(options: argparse.Namespace) -> Checks:
     meter, matrix = _Meter(options), random_matrix()
     for label, scheme in (
-        ("RRMinHash", rr_minhash(HASHES)),
+        ("RRMinHash", rr_minhash(HASHES, SET_SIZE)),
         ("NoisyMinHash", privann.NoisyMinHash(epsilon=4, min_size=100, num_hashes=HASHES)),
     ):
         sketch = partial(scheme.sketch, matrix, threads=meter.threads)
@@ -127,8 +127,8 @@ def ceilings(options: argparse.Namespace) -> Checks:
     )
 
     for label, (stored, queries) in (
-        ("RRMinHash, 64 bits", sketched(rr_minhash(64))),
-        ("RRMinHash, 128 bits", sketched(rr_minhash(128))),
+        ("RRMinHash, 64 bits", sketched(rr_minhash(64, SET_SIZE))),
+        ("RRMinHash, 128 bits", sketched(rr_minhash(128, SET_SIZE))),
         ("NoisyMinHash, K = 64", sketched(NOISY)),
         ("RRBloom, 128 bits", Case(90, 128).users()),
         ("RRBloom, 1,024 bits", Case(20, 1024).users()),

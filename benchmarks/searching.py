@@ -13,7 +13,7 @@ from usearch import index as usearch
 
 import privann
 from benchmarks.reporting import Checks, print_table
-from benchmarks.timing import duration, seconds
+from benchmarks.timing import duration, rr_minhash, seconds
 from privann.evaluation import listeners
 from privann.schemes.scheme import mechanism_of
 from privann.support.threads import thread_count
@@ -25,24 +25,20 @@ SET_SIZE = 40
 NOISY = privann.NoisyMinHash(epsilon=4, min_size=SET_SIZE, num_hashes=64, seed=1)
 
 
-def rr_minhash(bits: int) -> privann.RRMinHash:
-    return privann.RRMinHash(epsilon=4, min_size=SET_SIZE, num_hashes=bits, seed=1)
-
-
 @cache
 def _listeners() -> privann.Sets:
     return listeners(ROWS + QUERIES, SET_SIZE)
 
 
-def sketched(scheme: privann.Scheme, rows: int = ROWS) -> tuple[privann.Sketches, privann.Sketches]:
+def sketched(scheme: privann.Scheme) -> tuple[privann.Sketches, privann.Sketches]:
     """Generated listeners to index, and others who ask."""
-    return scheme.sketch(_listeners()[:rows]), scheme.sketch(_listeners()[ROWS:])
+    return scheme.sketch(_listeners()[:ROWS]), scheme.sketch(_listeners()[ROWS:])
 
 
-def contenders(scheme: privann.Scheme, rows: int, threads: int) -> Callable[[int], dict[str, Any]]:
+def contenders(scheme: privann.Scheme, threads: int) -> Callable[[int], dict[str, Any]]:
     """For a number of queries, each contender's search of the same generated sketches."""
     faiss.omp_set_num_threads(threads)
-    codec, (stored, queries) = mechanism_of(scheme).codec, sketched(scheme, rows)
+    codec, (stored, queries) = mechanism_of(scheme).codec, sketched(scheme)
     index, vectors = privann.Index(scheme), codec.to_vectors(stored.packed)
     index.add(stored)
     width = vectors.shape[1]
@@ -68,14 +64,14 @@ def searching(options: argparse.Namespace) -> Checks:
     threads = thread_count(options.threads)
     # For each scheme, the speed-up over FAISS that a batch and a single query must reach.
     cases = {
-        "RRMinHash, 10 bits": (rr_minhash(10), None, None),
-        "RRMinHash, 64 bits": (rr_minhash(64), 5, 2),
-        "RRMinHash, 128 bits": (rr_minhash(128), 5, 2),
+        "RRMinHash, 10 bits": (rr_minhash(10, SET_SIZE), None, None),
+        "RRMinHash, 64 bits": (rr_minhash(64, SET_SIZE), 5, 2),
+        "RRMinHash, 128 bits": (rr_minhash(128, SET_SIZE), 5, 2),
         "NoisyMinHash, K = 64": (NOISY, 1.5, 2),
     }
     rows, checks, times = [], {}, {}
     for label, (scheme, *targets) in cases.items():
-        searches = contenders(scheme, ROWS, threads)
+        searches = contenders(scheme, threads)
         for count, calls, target in zip((QUERIES, 1), (1, 50), targets, strict=True):
             ours, bare, *_ = searches(count).values()
             mine, theirs = seconds(ours, bare, runs=options.runs, calls=calls)

@@ -64,5 +64,5 @@ def generated_users(scheme: privann.Scheme, count: int, items: int) -> privann.S
     return privann.Sketches.concatenate(parts)
 
 
-def rr_minhash(bits: int) -> privann.RRMinHash:
-    return privann.RRMinHash(epsilon=4, min_size=100, num_hashes=bits, seed=1)
+def rr_minhash(bits: int, min_size: int = 100) -> privann.RRMinHash:
+    return privann.RRMinHash(epsilon=4, min_size=min_size, num_hashes=bits, seed=1)

@@ -54,7 +54,7 @@ def sketch(
 
     require_sketch_suffix(output)
     scheme = load_scheme(scheme_file)
-    checks.choice("small_sets", small_sets, SMALL_SETS)
+    if_small = checks.choice("small_sets", small_sets, SMALL_SETS)
     if ledger is not None:
         _refuse_beside_ledger(ledger, output, inputs, insecure_noise_seed)
         with creating(output, force, [scheme_file, *files, ledger]):
@@ -71,7 +71,7 @@ def sketch(
         write_fields(fields | _row_effect(reading.description) | {"Unprotected": _ids_of(sets)})
         sketches = scheme.sketch(
             sets,
-            small_sets=checks.choice("small_sets", small_sets, SMALL_SETS),
+            small_sets=if_small,
             insecure_noise_seed=insecure_noise_seed,
             threads=threads,
         )

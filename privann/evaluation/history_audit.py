@@ -17,6 +17,7 @@ from privann.schemes.scheme import Scheme, with_seed
 from privann.sets.batch import Sets
 from privann.sets.ids import Ids
 from privann.storage.ledger import Ledger
+from privann.support.arrays import offsets_of
 from privann.support.progress import Advance, listening
 from privann.support.threads import spans
 
@@ -93,7 +94,7 @@ class HistoryGame:
             for held, size in zip(story.held, self._sizes(story, latest), strict=False):
                 y = others[:size]
                 x = np.append(y, protected) if held else y
-                offsets = np.cumsum([0, *[len(x)] * count, *[len(y)] * count])
+                offsets = offsets_of(np.repeat([len(x), len(y)], count))
                 keys = np.append(np.tile(x, count), np.tile(y, count))
                 grown = ledger.update(Sets(Ids(np.arange(2 * count)), offsets, keys))
                 calls *= 2

@@ -147,9 +147,7 @@ def read_weights(
         item_separator="none",
         raw_values="numbers",
     )
-    with opened([as_path(path)], None) as source, _named([as_path(path)]):
-        columns = len(detect(source, options).names)
-    if not is_named and columns > 2:
+    if not is_named and _count_columns(as_path(path), options) > 2:
         raise BadValueError(
             f"{path} has more than two columns; name the items and their popularity with "
             f"item_column= and value_column= (--catalogue-item-column, --catalogue-value-column)"
@@ -159,6 +157,11 @@ def read_weights(
     texts = (text for block in reading.rows.texts for text in block.to_pylist())
     items = [canonical(text, "item", MAX_ITEM_BYTES) for text in texts]
     return list(zip(items, reading.rows.values.tolist(), strict=True))
+
+
+def _count_columns(path: Path, options: Options) -> int:
+    with opened([path], None) as source, _named([path]):
+        return len(detect(source, options).names)
 
 
 def _is_json(path: PathLike) -> bool:

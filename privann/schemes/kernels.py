@@ -11,7 +11,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from privann.sets.kernels import mix
-from privann.support.jit import helper, kernel
+from privann.support.jit import helper, kernel, targets_avx512
 
 _CHUNK = 512  # items scrambled at a time
 _WORD = ir.IntType(32)
@@ -43,8 +43,7 @@ def lower_minima(
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # Without AVX-512, the coefficients of only half the lanes fit in registers.
-        wide = "+avx512f" in context.codegen().magic_tuple()[2].split(",")
-        vector = ir.VectorType(_WORD, LANES if wide else LANES // 2)
+        vector = ir.VectorType(_WORD, LANES if targets_avx512(context) else LANES // 2)
 
         def address(argument: int, *indices: Any) -> Any:
             kind = signature.args[argument]

@@ -15,6 +15,11 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def targets_avx512(context: Any) -> bool:
+    """For an intrinsic: whether the code that it is generating may use AVX-512."""
+    return "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+
+
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a part of the kernels that call it."""
     return numba.njit(nogil=True, error_model="numpy")(function)

@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from privann.search.engines.simd import INT32, INT64, lanes_of, prefetch, spread
+from privann.support.jit import targets_avx512
 
 WORDS = 16  # of one column in one tile
 SLOTS = 64 * WORDS  # the rows of a tile
@@ -33,7 +34,7 @@ class Logic:
 
     def __init__(self, context: Any, builder: Any) -> None:
         self.builder = builder
-        self.ternary = "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+        self.ternary = targets_avx512(context)
         # With fewer or narrower registers, the planes fit only for a part of a column at a time.
         self.vector = _COLUMN if self.ternary else ir.VectorType(INT64, 4)
 
